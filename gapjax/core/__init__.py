@@ -1,0 +1,1 @@
+"""What every solver shares. Internal: the public names are exported by `gapjax`."""

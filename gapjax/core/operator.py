@@ -1,0 +1,255 @@
+"""The linear map that solvers see, whether or not a matrix stands behind it."""
+
+import abc
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gapjax.core.numerics import abs2, epsilon, matmul, norm, probe, real_dtype, when
+
+T = TypeVar("T")
+
+DENSE_LIMIT = 2**31
+"""The most bytes that gapjax will spend on one dense matrix that the caller did not pass."""
+
+
+def static(**options: Any) -> Any:
+    """Marks a field of a `pytree` class as structure: hashable, and a new value recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes a class a frozen dataclass and a pytree, whose fields are traced unless `static`."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def check_dense_size(shape: tuple[int, ...], dtype: Any, needed_by: str, way_out: str) -> None:
+    """Refuses a dense array past `DENSE_LIMIT`, before it is allocated."""
+    size = int(np.prod(shape, dtype=object)) * np.dtype(dtype).itemsize
+    if size > DENSE_LIMIT:
+        raise ValueError(
+            f"{needed_by} needs a dense {'×'.join(map(str, shape))} matrix, which takes "
+            f"{size / 2**30:,.1f} GiB of memory (the limit is {DENSE_LIMIT / 2**30:g} GiB). "
+            f"{way_out}"
+        )
+
+
+class Operator(abc.ABC):
+    """A linear map from length N to length M: `A @ x`, `A.H @ y`, `A @ B`, `A.shape`.
+
+    Subclasses are pytrees. Their `matvec` and `rmatvec` take one vector, real or complex whatever
+    the operator's own dtype, and keep its precision.
+    """
+
+    __array_ufunc__ = None  # so that `ndarray @ operator` reaches `__rmatmul__`
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(M, N)."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """The narrowest dtype that holds the entries; a solve promotes it with that of y."""
+
+    @abc.abstractmethod
+    def matvec(self, x: Array) -> Array:
+        """A x."""
+
+    @abc.abstractmethod
+    def rmatvec(self, y: Array) -> Array:
+        """Aᴴ y."""
+
+    @property
+    def orthogonal_rows(self) -> bool:
+        """Whether A Aᴴ is known to be a multiple of the identity."""
+        return False
+
+    @property
+    def bands(self) -> np.ndarray | None:
+        """A label 0, 1, … for each column where columns fall into natural bands, else None."""
+        return None
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint."""
+        return Adjoint(self)
+
+    def to_dense(self) -> Array:
+        """The (M, N) matrix."""
+        return self._dense(self.dtype)
+
+    def _dense(self, dtype: Any) -> Array:
+        check_dense_size(self.shape, dtype, "to_dense()", "Apply the operator with `@` instead.")
+        rows, columns = self.shape
+        if rows > columns:
+            return jax.vmap(self.matvec)(jnp.eye(columns, dtype=dtype)).T
+        return jnp.conj(jax.vmap(self.rmatvec)(jnp.eye(rows, dtype=dtype)))
+
+    def _unit_columns(self, dtype: Any) -> tuple["Operator", Array]:
+        """This operator with columns of norm about 1, and what each column was divided by.
+
+        Without the entries only the root-mean-square column norm is in reach.
+        """
+        rows, columns = self.shape
+        typical = norm(self.rmatvec(probe(rows, dtype))) / columns**0.5
+        norms = jnp.full(columns, jnp.where(typical == 0, 1, typical))
+        return Scaled(self, 1 / norms[0]), norms
+
+    def __matmul__(self, other: Any) -> Any:
+        from gapjax.core import inputs
+
+        if inputs.is_operator(other):
+            return compose(self, inputs.as_operator(other, "the right factor"))
+        x = jnp.asarray(inputs.as_array(other, "the operand", finite=False))
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"cannot multiply an operator of shape {self.shape} by an array of shape "
+                f"{x.shape}; it takes flat vectors of length {self.shape[1]}, or columns of them"
+            )
+        x = x.astype(jnp.promote_types(x.dtype, real_dtype(self)))
+        return self.matvec(x) if x.ndim == 1 else jax.vmap(self.matvec, 1, 1)(x)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        from gapjax.core import inputs
+
+        if not inputs.is_operator(other) and np.ndim(other) == 1:
+            return jnp.conj(self.H @ jnp.conj(jnp.asarray(other)))
+        return compose(inputs.as_operator(other, "the left factor"), self)
+
+
+@pytree
+class Matrix(Operator):
+    """A dense matrix."""
+
+    entries: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape[-2], self.entries.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries.dtype
+
+    def matvec(self, x: Array) -> Array:
+        return matmul(self.entries, x)
+
+    def rmatvec(self, y: Array) -> Array:
+        # yᴴA reads A in its own layout; Aᴴy is several times slower on a CPU.
+        return jnp.conj(matmul(jnp.conj(y), self.entries))
+
+    def _dense(self, dtype: Any) -> Array:
+        return jnp.asarray(self.entries, dtype)
+
+    def _unit_columns(self, dtype: Any) -> tuple[Operator, Array]:
+        entries = self._dense(dtype)
+        squares = matmul(jnp.ones(self.shape[0], real_dtype(entries)), abs2(entries))
+        smallest = jnp.finfo(dtype).tiny / epsilon(entries) ** 2
+        ordinary = (squares > smallest) & jnp.isfinite(squares)
+        quick = jnp.sqrt(jnp.where(ordinary, squares, 1))
+        norms = when(~jnp.all(ordinary), lambda: norm(entries, axis=0), quick)
+        norms = jnp.where(norms == 0, 1, norms)
+        return Matrix(entries * lax.expand_dims(1 / norms, [0])), norms
+
+
+@pytree
+class Adjoint(Operator):
+    """Aᴴ."""
+
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[1], self.inner.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.inner.dtype
+
+    @property
+    def orthogonal_rows(self) -> bool:
+        return self.inner.orthogonal_rows and self.shape[0] == self.shape[1]
+
+    @property
+    def H(self) -> Operator:
+        return self.inner
+
+    def matvec(self, x: Array) -> Array:
+        return self.inner.rmatvec(x)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.inner.matvec(y)
+
+
+@pytree
+class Scaled(Operator):
+    """A times a real scalar."""
+
+    inner: Operator
+    factor: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.promote_types(self.inner.dtype, self.factor.dtype)
+
+    @property
+    def orthogonal_rows(self) -> bool:
+        return self.inner.orthogonal_rows
+
+    @property
+    def bands(self) -> np.ndarray | None:
+        return self.inner.bands
+
+    def matvec(self, x: Array) -> Array:
+        return self.inner.matvec(x) * self.factor
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.inner.rmatvec(y) * self.factor
+
+
+@pytree
+class Product(Operator):
+    """left · right, applied one after the other."""
+
+    left: Operator
+    right: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.promote_types(self.left.dtype, self.right.dtype)
+
+    @property
+    def orthogonal_rows(self) -> bool:
+        return self.left.orthogonal_rows and self.right.orthogonal_rows
+
+    @property
+    def bands(self) -> np.ndarray | None:
+        return self.right.bands
+
+    def matvec(self, x: Array) -> Array:
+        return self.left.matvec(self.right.matvec(x))
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.right.rmatvec(self.left.rmatvec(y))
+
+
+def compose(left: Operator, right: Operator) -> Operator:
+    """The product of two operators, never formed."""
+    if left.shape[1] != right.shape[0]:
+        raise ValueError(f"cannot compose operators of shapes {left.shape} and {right.shape}")
+    return Product(left, right)

@@ -1,0 +1,122 @@
+"""What every solver returns."""
+
+import dataclasses
+import enum
+import textwrap
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from gapjax.core.numerics import is_traced
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds one of these codes."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    DIVERGED = 2
+    INVALID_INPUT = 3
+
+    @property
+    def message(self) -> str:
+        """What the code means, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.ITERATION_LIMIT: "iteration limit: the solver had not settled; x is its best effort",
+    Status.DIVERGED: (
+        "diverged: the iterates blew up, so do not use x; try smaller steps or the default settings"
+    ),
+    Status.INVALID_INPUT: (
+        "invalid input: the data holds NaN or inf, an option is out of range, or x is too large or "
+        "too small for this dtype (change the units, or enable jax_enable_x64)"
+    ),
+}
+
+_NOT_VERIFIED = (
+    "NOT verified: no small set of atoms reproduces y to rounding error. That is expected if y is "
+    "noisy or x is only roughly sparse; otherwise x may be wrong. Try more measurements, a basis "
+    "in which x is sparser, or gapjax.solve with what you know (noise_std, correlation, "
+    "block_size, groups)."
+)
+
+
+class History(NamedTuple):
+    """One entry for each σ² stage of an annealing solver."""
+
+    variance: Array  # σ²
+    iterations: Array  # inner iterations spent in the stage
+    residual_norm: Array  # ‖y − Ax‖ at its end, in the caller's units
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """A recovered signal and how far to trust it. A pytree: `vmap` adds a leading axis.
+
+    Attributes:
+        x: The estimate, shape (N,), in the caller's units. NaN for invalid input.
+        support: Which atoms are switched on, boolean (N,).
+        detector: γ in [0, 1], shape (N,); the support as 0/1 for a solver with no detector.
+        status: A `Status` code.
+        verified: Well under M atoms reproduce y to rounding error. For A in general position,
+            x is then the true signal.
+        iterations: Inner iterations, over all stages.
+        residual_norm: ‖y − Ax‖.
+        noise_std: The noise in each measurement, given or learned; NaN without a noise model.
+        history: `variance`, `iterations` and `residual_norm` for each σ² stage; None for a
+            solver with no σ² schedule.
+    """
+
+    x: Array
+    support: Array
+    detector: Array
+    status: Array
+    verified: Array
+    iterations: Array
+    residual_norm: Array
+    noise_std: Array
+    history: History | None = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is `Status.CONVERGED`. Never true beside a non-finite `x`."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """The outcome in words, with what to try next. Not available under `jit`."""
+        status, verified = np.asarray(self.status), np.asarray(self.verified)
+        if status.ndim:
+            counts = [
+                f"{count} {Status(code).name.lower().replace('_', ' ')}"
+                for code, count in zip(*np.unique(status, return_counts=True), strict=True)
+            ]
+            summary = f"{status.size} problems: {', '.join(counts)}; {verified.sum()} verified"
+            return summary if verified.all() else f"{summary}. The rest are {_NOT_VERIFIED}"
+        code = Status(int(status))
+        if verified:
+            return f"{code.message}; verified: a few atoms reproduce y to rounding error"
+        if code in (Status.DIVERGED, Status.INVALID_INPUT):
+            return f"{code.message}. NOT verified."
+        return f"{code.message}. {_NOT_VERIFIED}"
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
+            return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
+        lines = textwrap.wrap(f"Solution: {self.message}", 96, subsequent_indent="  ")
+        if np.ndim(self.status) == 0:
+            facts = [
+                f"{np.count_nonzero(self.support)} of {np.size(self.support)} atoms",
+                f"residual {float(self.residual_norm):.3g}",
+                f"{int(self.iterations)} iterations",
+            ]
+            if not np.isnan(self.noise_std):
+                facts.append(f"noise_std {float(self.noise_std):.3g}")
+            lines.append("  " + ", ".join(facts))
+        return "\n".join(lines)
