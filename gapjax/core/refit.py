@@ -22,7 +22,7 @@ class _Descent(NamedTuple):
     residual: Array
     direction: Array
     slope: Array  # ‖A_Sᴴ residual‖²
-    count: Array
+    steps: Array
 
 
 def least_squares(
@@ -34,7 +34,7 @@ def least_squares(
 
     def unfinished(state: _Descent) -> Array:
         misfit = energy(state.residual)
-        return (state.count < limit) & (misfit > floor) & (state.slope > (8 * eps) ** 2 * misfit)
+        return (state.steps < limit) & (misfit > floor) & (state.slope > (8 * eps) ** 2 * misfit)
 
     def step(state: _Descent) -> _Descent:
         image = A.matvec(state.direction)
@@ -46,7 +46,7 @@ def least_squares(
         # Past the solution, rounding error makes the steps climb: stop there.
         descended = energy(residual) < energy(state.residual) * (1 + eps)
         x = state.x + jnp.where(descended, length, 0) * state.direction
-        return _Descent(x, residual, direction, jnp.where(descended, slope, 0), state.count + 1)
+        return _Descent(x, residual, direction, jnp.where(descended, slope, 0), state.steps + 1)
 
     x = jnp.where(support, start, 0)
     residual = y - A.matvec(x)
