@@ -2,7 +2,18 @@
 
 from gapjax import correlation
 from gapjax.core.solution import Solution, Status
+from gapjax.paper.config import GapConfig
+from gapjax.paper.crosscheck import check_gradients
+from gapjax.paper.solvers import correlated_gap, gap
 
 __version__ = "0.1.0"
 
-__all__ = ["Solution", "Status", "correlation"]
+__all__ = [
+    "GapConfig",
+    "Solution",
+    "Status",
+    "check_gradients",
+    "correlated_gap",
+    "correlation",
+    "gap",
+]

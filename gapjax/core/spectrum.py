@@ -1,0 +1,20 @@
+"""The norm of an operator, which bounds the step of a gradient method."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from gapjax.core.numerics import energy, nonzero, probe
+from gapjax.core.operator import Operator
+
+
+def squared_norm(A: Operator, dtype: DTypeLike, weights: ArrayLike = 1.0, steps: int = 20) -> Array:
+    """‖A·diag(√weights)‖₂² by power iteration, for A in working units. It errs a little low."""
+    rows = A.shape[0]
+
+    def step(_: Array, u: Array) -> Array:
+        return A.matvec(weights * A.rmatvec(u / nonzero(jnp.sqrt(energy(u)))))
+
+    # Entries of ±1 alone can be exactly orthogonal to the top singular vector of a structured A.
+    start = probe(rows, dtype) * (2 + jnp.cos(jnp.arange(rows))).astype(dtype)
+    return jnp.sqrt(energy(lax.fori_loop(0, steps, step, start)))

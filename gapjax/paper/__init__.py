@@ -1,0 +1,1 @@
+"""Gradually Atom Pruning, as Hosseini and Shayesteh describe it. Equation numbers are theirs."""

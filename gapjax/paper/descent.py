@@ -1,0 +1,138 @@
+"""The loop of Table I, for either rule, from a checked problem to a `Solution`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gapjax.core.anneal import anneal
+from gapjax.core.numerics import all_finite, energy, nonzero, norm, real_dtype, select
+from gapjax.core.operator import Operator
+from gapjax.core.refit import verify
+from gapjax.core.scaling import Problem, conclude
+from gapjax.core.solution import History, Solution, Status
+from gapjax.core.spectrum import squared_norm
+from gapjax.paper.config import GapConfig, schedule
+from gapjax.paper.finish import finish
+from gapjax.paper.parametrisation import gate
+from gapjax.paper.rules import Point, Rule
+
+PLAIN_STEP = optax.sgd(1.0)
+MOST_ITERATIONS = 2000
+PAPER_ROWS = 250
+BLOWN_UP = 100
+"""A residual this many times the size of y counts as divergence, though it is still finite."""
+
+
+class State(NamedTuple):
+    value: Array  # x_v, or X_v
+    position: Array  # x_d
+    at: Point
+    estimate: Array  # x̂, which only a step changes: a new σ² alone does not
+    misfit: Array  # ‖y − A x̂‖²
+    optimizer: Any
+
+
+def descend(
+    problem: Problem, rule: Rule, config: GapConfig, optimizer: optax.GradientTransformation
+) -> Solution:
+    """Anneals, refits if the config says so, and reports."""
+    A, y = problem.A, problem.y
+    config = _with_steps(config, rule, A, y)
+    state, history = _anneal(A, y, rule, config, optax.with_extra_args_support(optimizer))
+
+    x, misfit = state.estimate, history.residual_norm[-1]
+    tolerance = config.beta * history.variance[-1]
+    diverged = ~all_finite(x, state.position) | ~(misfit <= BLOWN_UP * norm(y) + tolerance)
+    converged = misfit <= tolerance
+    # An atom is detected if it stands above the residual that one measurement is left with.
+    score = rule.strength(x / nonzero(jnp.maximum(misfit, tolerance))) * A.shape[0]
+    support = score > 1
+    if config.refit:
+        fit = finish(A, y, x, score)
+        x, support = select(fit.better & ~diverged, (fit.x, fit.x != 0), (x, support))
+        converged |= fit.better & fit.settled
+    status = jnp.where(converged, Status.CONVERGED.value, Status.ITERATION_LIMIT.value)
+    size = nonzero(norm(y))
+    return conclude(
+        problem,
+        x,
+        support=support,
+        detector=jnp.nan_to_num(state.at.detector),
+        status=jnp.where(diverged, Status.DIVERGED.value, status),
+        verified=verify(A, y / size, x / size),
+        iterations=jnp.sum(history.iterations),
+        history=history,
+    )
+
+
+def _with_steps(config: GapConfig, rule: Rule, A: Operator, y: Array) -> GapConfig:
+    """The config with the numbers that the loop uses as they stand."""
+    if config.max_iterations is not None and not config.rescale:
+        return config
+    curvature = nonzero(squared_norm(A, y.dtype, rule.gain()))
+    if config.max_iterations is None:
+        limit = jnp.clip(rule.patience() * jnp.maximum(curvature, 5), 1, MOST_ITERATIONS)
+        config = config.replace(max_iterations=jnp.round(limit).astype(jnp.int32))
+    if not config.rescale:
+        return config
+    return config.replace(
+        fit_step=config.fit_step / curvature,
+        l1_step=config.l1_step / curvature,
+        detector_step=config.detector_step / curvature,
+        beta=config.beta * (A.shape[0] / PAPER_ROWS) ** 0.5,
+    )
+
+
+def _anneal(
+    A: Operator,
+    y: Array,
+    rule: Rule,
+    config: GapConfig,
+    optimizer: optax.GradientTransformationExtraArgs,
+) -> tuple[State, History]:
+    def evaluate(value: Array, position: Array, variance: Array) -> Point:
+        detector = gate(position, variance)
+        x = rule.signal(value, detector)
+        return Point(detector, x, y - A.matvec(x))
+
+    def enter(state: State, variance: Array) -> State:
+        return state._replace(at=evaluate(state.value, state.position, variance))
+
+    def step(state: State, variance: Array) -> State:
+        def loss(value: Array) -> Array:
+            misfit = energy(evaluate(value, state.position, variance).residual)
+            return config.fit_step * misfit + rule.l1_step(config, variance) * jnp.abs(value).sum()
+
+        descent = rule.descent(A, state.value, state.at, config, variance)
+        # Only optimizers such as a line search read the loss; XLA drops it for the others.
+        update, memory = optimizer.update(
+            descent,
+            state.optimizer,
+            state.value,
+            value=loss(state.value),
+            grad=descent,
+            value_fn=loss,
+        )
+        value = optax.apply_updates(state.value, update)
+        position = rule.move(state.value, state.position, state.at, config, variance)
+        at = evaluate(value, position, variance)
+        return State(value, position, at, at.x, energy(at.residual), memory)
+
+    def done(state: State, variance: Array) -> Array:
+        return ~(state.misfit > (config.beta * variance) ** 2)  # NaN ends a stage too
+
+    columns = A.shape[1]
+    value, x = rule.first_value(columns, y.dtype), jnp.zeros(columns, y.dtype)
+    position = jnp.full(columns, -1, real_dtype(y))
+    first = State(value, position, Point(-position, x, y), x, energy(y), optimizer.init(value))
+    return anneal(
+        first,
+        schedule(config),
+        config.max_iterations,
+        enter=enter,
+        step=step,
+        done=done,
+        misfit=lambda state: jnp.sqrt(state.misfit),
+    )
