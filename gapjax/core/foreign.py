@@ -1,15 +1,40 @@
 """Other libraries' sparse matrices and linear operators, as `Operator`s."""
 
+import sys
 from typing import Any
 
+import scipy.sparse
+
+from gapjax.core import host, sparse
 from gapjax.core.operator import Operator
 
 
 def is_foreign(value: Any) -> bool:
     """Whether `value` is a SciPy or JAX sparse matrix, or a SciPy or PyLops LinearOperator."""
-    return False
+    return scipy.sparse.issparse(value) or _is_jax_sparse(value) or _is_linear_operator(value)
 
 
 def wrap(value: Any, name: str) -> Operator:
     """A foreign matrix or operator as an `Operator`."""
-    raise NotImplementedError
+    shape = tuple(value.shape)
+    if len(shape) != 2:
+        raise ValueError(f"{name} must be a matrix of shape (M, N), but it has shape {shape}")
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: it has shape {shape}")
+    if scipy.sparse.issparse(value):
+        return sparse.from_scipy(value, name)
+    if _is_jax_sparse(value):
+        return sparse.from_jax(value, name)
+    return host.from_linear_operator(value, name)
+
+
+def _is_jax_sparse(value: Any) -> bool:
+    # Whoever holds such a matrix has imported the module, so nobody else has to pay for it.
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(value, module.JAXSparse)
+
+
+def _is_linear_operator(value: Any) -> bool:
+    return not isinstance(value, Operator) and all(
+        hasattr(type(value), method) for method in ("matvec", "rmatvec")
+    )

@@ -1,0 +1,149 @@
+"""Linear operators that run in Python, such as SciPy's and PyLops's, called from compiled code."""
+
+import dataclasses
+import functools
+import itertools
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gapjax.core.arrays import as_array, working_dtype
+from gapjax.core.numerics import is_traced, real_dtype
+from gapjax.core.operator import Operator, pytree, static
+
+# Compiled code knows an operator only by a number, which is data. So a new operator needs no new
+# compilation, and JAX's caches keep no operator alive.
+_operators: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
+_numbers = itertools.count()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Pin:
+    """Keeps alive an operator whose number was compiled into a function of the caller's."""
+
+    operator: Any
+
+
+@pytree
+class Host(Operator):
+    """An operator whose products are callbacks into Python."""
+
+    number: Any
+    size: tuple[int, int] = static()
+    entry_dtype: np.dtype = static()
+    pin: _Pin | None = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entry_dtype
+
+    @jax.jit
+    def matvec(self, x: Array) -> Array:
+        return self._product("matvec", "rmatvec", x, self.size[0])
+
+    @jax.jit
+    def rmatvec(self, y: Array) -> Array:
+        return self._product("rmatvec", "matvec", y, self.size[1])
+
+    def _product(self, method: str, adjoint: str, vector: Array, size: int) -> Array:
+        return _linear(
+            lambda v: self._call(method, v, size),
+            lambda v: jnp.conj(self._call(adjoint, jnp.conj(v), vector.size)),
+            vector.astype(jnp.promote_types(vector.dtype, self.dtype)),
+            size,
+        )
+
+    def _call(self, method: str, vector: Array, size: int) -> Array:
+        # Numbers cross as raw words: a callback may run on a thread where x64 is switched off.
+        real = real_dtype(vector)
+        parts = jnp.stack([vector.real, vector.imag] if jnp.iscomplexobj(vector) else [vector])
+        words = jax.pure_callback(
+            functools.partial(_on_host, method, size, real, self.dtype.kind == "c", self.pin),
+            jax.ShapeDtypeStruct((len(parts), size * real.itemsize // 4), jnp.uint32),
+            self.number,
+            lax.bitcast_convert_type(parts, jnp.uint32).reshape(len(parts), -1),
+            vmap_method="broadcast_all",
+        )
+        words = words.reshape(len(parts), size, 2) if real.itemsize == 8 else words
+        parts = lax.bitcast_convert_type(words, real)
+        return lax.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def _linear(
+    apply: Callable[[Array], Array], transpose: Callable[[Array], Array], x: Array, size: int
+) -> Array:
+    """`apply(x)`, differentiable in both modes although `apply` is a callback.
+
+    (x, Ax) solves the system (u, v − Au) = (x, 0), and JAX derives a custom linear solve by
+    calling the solver and its transpose.
+    """
+    return lax.custom_linear_solve(
+        lambda pair: (pair[0], pair[1] - apply(pair[0])),
+        (x, jnp.zeros(size, x.dtype)),
+        solve=lambda _, pair: (pair[0], pair[1] + apply(pair[0])),
+        transpose_solve=lambda _, pair: (pair[0] + transpose(pair[1]), pair[1]),
+    )[1]
+
+
+def _on_host(
+    method: str, size: int, real: Any, is_complex: bool, pin: _Pin | None, numbers: Any, words: Any
+) -> np.ndarray:
+    numbers, parts = np.asarray(numbers), np.array(words).view(real)
+    result = np.empty((*parts.shape[:-1], size), real)
+    for lane in np.ndindex(numbers.shape):
+        operator = pin.operator if pin else _operators.get(int(numbers[lane]))
+        if operator is None:
+            raise RuntimeError("the LinearOperator has been deleted; keep a reference to it")
+        product = getattr(operator, method)
+        if is_complex:
+            image = np.ravel(product(parts[lane][0] + 1j * parts[lane][1]))
+            images = [image.real, image.imag]
+        else:
+            images = [np.ravel(product(part)).real for part in parts[lane]]
+        with np.errstate(over="ignore", under="ignore"):
+            result[lane] = images
+    return result.view(np.uint32)
+
+
+def from_linear_operator(operator: Any, name: str) -> Operator:
+    """Anything with `shape`, `matvec` and `rmatvec` on NumPy vectors."""
+    if not getattr(operator, "clinear", True):
+        raise ValueError(
+            f"{name} is linear over the reals only (clinear=False), as a real FFT is. Use a "
+            "complex operator, or stack the real and imaginary parts as rows of a real one"
+        )
+    shape = int(operator.shape[0]), int(operator.shape[1])
+    dtype = _try_out(operator, shape, name)
+    number = np.array(next(_numbers) % 2**31, np.int32)
+    _operators[int(number)] = operator
+    weakref.finalize(number, id, operator)  # holds the operator for as long as its number lives
+    return Host(number, shape, dtype, _Pin(operator) if is_traced(jnp.zeros(())) else None)
+
+
+def _try_out(operator: Any, shape: tuple[int, int], name: str) -> np.dtype:
+    """The dtype, from one product each way: a failure is far clearer here than in a callback."""
+    declared = working_dtype(np.dtype(getattr(operator, "dtype", None)))
+    vector = np.cos(np.arange(max(shape)) ** 2.0).astype(declared)
+    with jax.core.eval_context():
+        forward = np.ravel(operator.matvec(vector[: shape[1]].copy()))
+        try:
+            backward = np.ravel(operator.rmatvec(vector[: shape[0]].copy()))
+        except NotImplementedError:
+            raise ValueError(f"{name} has no adjoint: give the LinearOperator an rmatvec") from None
+    if (forward.size, backward.size) != shape:
+        raise ValueError(
+            f"{name} has shape {shape}, but it returns {forward.size} values and its adjoint "
+            f"{backward.size}"
+        )
+    images = as_array(forward, f"({name} @ x)"), as_array(backward, f"({name}.H @ y)")
+    is_complex = any(np.iscomplexobj(image) and image.imag.any() for image in images)
+    return np.promote_types(declared, np.complex64) if is_complex else declared

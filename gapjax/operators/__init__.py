@@ -1,0 +1,25 @@
+"""Linear maps that solvers use without forming the matrix.
+
+Each function returns an `Operator`: a pytree with `A @ x`, `A.H @ y`, `A @ B`, `A.shape` and
+`A.to_dense()`. Operators take and return flat vectors; an image goes in as `image.ravel()`.
+"""
+
+from gapjax.core.operator import Operator
+from gapjax.operators._convolution import convolution
+from gapjax.operators._dct import random_dct
+from gapjax.operators._fourier import fourier
+from gapjax.operators._functions import from_functions
+from gapjax.operators._hadamard import random_hadamard
+from gapjax.operators._matrix import from_matrix
+from gapjax.operators._wavelet import wavelet
+
+__all__ = [
+    "Operator",
+    "convolution",
+    "fourier",
+    "from_functions",
+    "from_matrix",
+    "random_dct",
+    "random_hadamard",
+    "wavelet",
+]
