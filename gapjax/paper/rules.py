@@ -98,8 +98,9 @@ class Correlated(NamedTuple):
         return jnp.sum(jnp.abs(self.weights), axis=1)
 
     def strength(self, x: Array) -> Array:
-        """|x|², averaged with that of the atoms it is correlated with."""
-        neighbours = matmul(jnp.abs(self.weights), abs2(x)) / nonzero(jnp.asarray(self.gain()))
+        """|x|², averaged with what the atoms it is correlated with suggest."""
+        weights, prior = jnp.abs(self.weights), jnp.abs(jnp.diagonal(self.weights))
+        neighbours = matmul(weights, abs2(x)) / nonzero(matmul(weights, prior)) * prior
         return (abs2(x) + neighbours) / 2
 
 
