@@ -1,6 +1,6 @@
 """Recover a sparse signal x from few measurements y = Ax, in JAX."""
 
-from gapjax import correlation
+from gapjax import correlation, operators, plot, trials
 from gapjax.core.solution import Solution, Status
 from gapjax.paper.config import GapConfig
 from gapjax.paper.crosscheck import check_gradients
@@ -16,4 +16,7 @@ __all__ = [
     "correlated_gap",
     "correlation",
     "gap",
+    "operators",
+    "plot",
+    "trials",
 ]
