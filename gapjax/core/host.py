@@ -84,14 +84,16 @@ def _linear(
     """`apply(x)`, differentiable in both modes although `apply` is a callback.
 
     (x, Ax) solves the system (u, v − Au) = (x, 0), and JAX derives a custom linear solve by
-    calling the solver and its transpose.
+    calling the solver and its transpose. It wants the system itself only for derivatives in the
+    system's data. There are none here, so the identity stands in: JAX cannot transpose a callback.
     """
+    cut = x.size
     return lax.custom_linear_solve(
-        lambda pair: (pair[0], pair[1] - apply(pair[0])),
-        (x, jnp.zeros(size, x.dtype)),
-        solve=lambda _, pair: (pair[0], pair[1] + apply(pair[0])),
-        transpose_solve=lambda _, pair: (pair[0] + transpose(pair[1]), pair[1]),
-    )[1]
+        lambda both: both,
+        jnp.pad(x, (0, size)),
+        solve=lambda _, b: jnp.concatenate([b[:cut], b[cut:] + apply(b[:cut])]),
+        transpose_solve=lambda _, b: jnp.concatenate([b[:cut] + transpose(b[cut:]), b[cut:]]),
+    )[cut:]
 
 
 def _on_host(

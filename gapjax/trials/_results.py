@@ -12,7 +12,7 @@ THRESHOLD = 1e-3
 
 NO_STATUS = -1
 
-COLUMNS = {
+COLUMNS: dict[str, np.generic] = {
     "distortion": np.float64(np.nan),
     "status": np.int8(NO_STATUS),
     "verified": np.False_,

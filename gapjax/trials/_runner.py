@@ -58,6 +58,8 @@ class Trial:
         if not isinstance(problem, Problem):
             raise TypeError(f"draw must return a trials.Problem, not a {type(problem).__name__}")
         answer = self.solve(problem)
+        x: Any
+        facts: tuple[Any, ...]
         if isinstance(answer, Solution):
             x, facts = answer.x, (answer.status, answer.verified, answer.iterations)
         elif isinstance(answer, np.ndarray | jax.Array):
@@ -136,7 +138,7 @@ def _lanes(trial: Trial, shared: Any, values: np.ndarray) -> int:
 
 def _compiled(
     trial: Trial, shared: Any, values: np.ndarray, indices: np.ndarray, size: int, lanes: int
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
     items = np.resize(values, size), np.resize(indices, size).astype(np.int32)
     try:
         found = devices.map_chunk(trial, shared, items, lanes=lanes)
@@ -149,7 +151,7 @@ def _compiled(
 
 def _one_by_one(
     trial: Trial, shared: Any, values: np.ndarray, indices: np.ndarray
-) -> dict[str, list[Any]]:
+) -> dict[str, Any]:
     """Hosts take equal runs of the trials, and solve them outside `jit`."""
     own = np.array_split(np.arange(values.size), devices.hosts())[devices.host()]
     rows = [trial(shared, (values[i].item(), indices[i].item())) for i in own]

@@ -1,0 +1,241 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import pywt
+import scipy.fft
+import scipy.linalg
+import scipy.signal
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gapjax import operators as ops
+
+RNG = np.random.default_rng(0)
+MASK = RNG.random((6, 9)) < 0.4
+KERNEL = RNG.standard_normal((3, 2)).astype(np.float32)
+GAINS = RNG.standard_normal(24).astype(np.float32)
+
+BUILDERS = {
+    "dct": lambda: ops.random_dct(jax.random.key(0), 20, 48),
+    "hadamard": lambda: ops.random_hadamard(jax.random.key(0), 50, 128),
+    "fourier": lambda: ops.fourier(MASK),
+    "convolution": lambda: ops.convolution(KERNEL, (6, 9), mode="same"),
+    "complex kernel": lambda: ops.convolution(KERNEL[:, 0] + 1j * KERNEL[:, 1], 20),
+    "wavelet": lambda: ops.wavelet((136, 4), "sym4", 2),
+    "functions": lambda: ops.from_functions(lambda x: jnp.cumsum(GAINS * x)[::2], shape=(12, 24)),
+    "complex functions": lambda: ops.from_functions(lambda x: jnp.fft.fft(x)[:9], shape=(9, 24)),
+    "matrix": lambda: ops.from_matrix(KERNEL),
+    "product": lambda: ops.random_dct(0, 20, 48) @ ops.wavelet(48, "db2", 2),
+}
+every_operator = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
+
+
+@pytest.fixture(autouse=True)
+def strict_ranks():
+    with jax.numpy_rank_promotion("raise"):
+        yield
+
+
+def noise(*shape, complex_=False, seed=1):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *shape))
+    return real + 1j * imaginary if complex_ else real
+
+
+def close(actual, expected, tolerance=1e-13):
+    assert np.shape(actual) == np.shape(expected)
+    assert np.linalg.norm(np.asarray(actual) - expected) <= tolerance * np.linalg.norm(expected)
+
+
+@every_operator
+def test_dot_test_with_complex_vectors(x64, build):
+    A = build()
+    x, y = noise(A.shape[1], complex_=True), noise(A.shape[0], complex_=True, seed=2)
+    close(np.vdot(A @ x, y), np.vdot(x, A.H @ y), 1e-12)
+    if A.orthogonal_rows:
+        close(A @ (A.H @ y), y)
+
+
+@every_operator
+def test_float32_stays_float32_and_nothing_runs_on_the_host(x64, build):
+    A = build()
+    round_trip = jax.jit(lambda A, x: A.H @ (A @ x))
+    x = jax.ShapeDtypeStruct((A.shape[1],), jnp.float32)
+    exported = jax.export.export(round_trip, platforms=["cuda", "tpu"])(A, x)
+    assert exported.out_avals[0].dtype == (np.complex64 if A.dtype.kind == "c" else np.float32)
+    assert "callback" not in exported.mlir_module()
+    products = [line for line in exported.mlir_module().splitlines() if ".dot_general " in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+@every_operator
+def test_gradient_under_vmap_is_the_adjoint(build):
+    A = build()
+    X = noise(2, A.shape[1]).astype(np.float32)
+
+    @jax.jit
+    def both(A, X):
+        slope = jax.grad(lambda x: jnp.sum(jnp.abs(A @ x) ** 2) / 2)
+        return jax.vmap(slope)(X), (A.H @ (A @ X.T)).T.real
+
+    close(*both(A, X), 1e-5)
+
+
+@settings(max_examples=8)
+@given(n=st.integers(1, 700), share=st.floats(0, 1))
+def test_dct_is_scipys_for_any_length(n, share):
+    with jax.enable_x64():
+        A = ops.random_dct(n, n - int(share * (n - 1)), n)
+        matrix = scipy.fft.dct(np.diag(np.asarray(A.signs, float)), norm="ortho", axis=0)[A.rows,]
+        x, y = noise(n), noise(A.shape[0])
+        close(A @ x, matrix @ x)
+        close(A.H @ y, matrix.T @ y)
+
+
+@pytest.mark.parametrize("n", [1, 2, 128])
+def test_hadamard_is_scipys(x64, n):
+    A, x = ops.random_hadamard(3, -(-n // 2), n), noise(n)
+    close(A @ x, (scipy.linalg.hadamard(n) @ (np.asarray(A.signs) * x))[A.rows,] / n**0.5)
+
+
+def test_the_draw_depends_on_the_key_alone():
+    A = ops.random_dct(jax.random.key(7), 20, 48)
+    with jax.enable_x64():
+        same = [ops.random_dct(key, 20, 48) for key in (7, jax.random.PRNGKey(7))]
+    for B in same:
+        assert np.array_equal(A.rows, B.rows) and np.array_equal(A.signs, B.signs)
+    assert len(set(A.rows.tolist())) == 20 and set(A.signs.tolist()) == {-1, 1}
+    assert not np.array_equal(A.rows, ops.random_dct(8, 20, 48).rows)
+
+
+@pytest.mark.parametrize("mask", [MASK, MASK[0]], ids=["2-D", "1-D"])
+def test_fourier_is_numpys(x64, mask):
+    x = noise(*mask.shape)
+    spectrum = np.fft.fftn(x, norm="ortho")
+    close(ops.fourier(mask) @ x.ravel(), spectrum[mask])
+    close(ops.fourier(1.0 * mask, centered=True) @ x.ravel(), np.fft.fftshift(spectrum)[mask])
+
+
+@pytest.mark.parametrize("mode", ["full", "same", "valid", "circular"])
+@pytest.mark.parametrize(("taps", "shape"), [((4,), (13,)), ((3, 2), (6, 9))])
+def test_convolution_is_scipys(x64, mode, taps, shape):
+    kernel, x = noise(*taps, seed=3), noise(*shape)
+    if mode == "circular":
+        axes = tuple(range(x.ndim))
+        expected = sum(kernel[lag] * np.roll(x, lag, axes) for lag in np.ndindex(taps))
+    else:
+        expected = scipy.signal.convolve(x, kernel, mode, method="direct")
+    A, y = ops.convolution(kernel, shape, mode=mode), noise(expected.size, seed=4)
+    close(A @ x.ravel(), expected.ravel())
+    close(np.vdot(x, A.H @ y), np.vdot(expected, y), 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:Level value")
+@pytest.mark.parametrize(
+    ("shape", "name", "level"),
+    [
+        ((1024,), "haar", 3),
+        ((1000,), "db3", 3),
+        ((262,), "db4", 1),
+        ((288,), "coif17", 5),
+        ((16,), "sym20", 4),
+        ((160, 264), "db4", 3),
+        ((8, 8), "sym5", 0),
+    ],
+)
+def test_wavelets_are_those_of_pywavelets(x64, shape, name, level):
+    Psi, signal = ops.wavelet(shape, name, level), noise(*shape)
+    decompose = pywt.wavedec if len(shape) == 1 else pywt.wavedec2
+    levels = decompose(signal, name, "periodization", level)
+    coefficients = np.asarray(Psi.H @ signal.ravel())
+    close(coefficients, pywt.coeffs_to_array(levels)[0].ravel(), 1e-10)
+    close(Psi @ coefficients, signal.ravel(), 1e-14)
+    bands = levels if len(shape) == 1 else [levels[0], *(b for three in levels[1:] for b in three)]
+    assert Psi.bands.max() == len(bands) - 1
+    for label, band in enumerate(bands):
+        close(coefficients[Psi.bands == label], band.ravel(), 1e-9)
+
+
+def test_default_level_fits_the_shape_and_the_filter():
+    assert ops.wavelet(1024).bands.max() == pywt.dwt_max_level(1024, "db4")
+    assert ops.wavelet(500).bands.max() == 2
+
+
+def test_structure_survives_jit_and_new_data_is_not_traced_again():
+    seen = []
+
+    @jax.jit
+    def apply(A, x):
+        seen.append((A.orthogonal_rows, A.bands))
+        return A @ x
+
+    def closure(gains):
+        return ops.from_functions(lambda x: gains * x, shape=(24, 24))
+
+    x = np.ones(24, np.float32)
+    for seed in (0, 1):
+        apply(ops.random_dct(seed, 8, 24) @ ops.wavelet(24, "haar", 1), x)
+        apply(ops.convolution(noise(3, seed=seed), 24), x)
+        apply(ops.fourier(np.arange(24) % 2 == seed), x)
+        close(apply(closure(noise(24, seed=seed)), x), noise(24, seed=seed), 1e-6)
+    assert [orthogonal for orthogonal, _ in seen] == [True, False, True, False]
+    assert seen[0][1].tolist() == [0] * 12 + [1] * 12
+
+
+def test_functions_that_differ_in_a_hidden_constant_are_not_confused():
+    x = np.ones(4, np.float32)
+    for gains in (np.arange(4.0), np.arange(4.0) + 1):
+        for forward in (jax.jit(lambda v, g=gains: g * v), lambda v, g=gains: float(g[1]) * v):
+            close(ops.from_functions(forward, shape=(4, 4)) @ x, forward(x), 1e-6)
+
+
+def test_gradients_reach_kernels_and_closures():
+    x = jnp.arange(24.0)
+    scaled = jax.grad(lambda g: jnp.sum(ops.from_functions(lambda v: g * v, None, (24, 24)).H @ x))
+    close(jax.jit(scaled)(GAINS), x, 1e-6)
+    blurred = jax.grad(lambda kernel: jnp.sum(ops.convolution(kernel, 24) @ x))
+    close(blurred(jnp.ones(3)), np.full(3, 276.0), 1e-5)
+
+
+def test_numpy_functions_run_on_the_host():
+    A = ops.from_functions(lambda x: scipy.fft.dct(x, norm="ortho"), _inverse_dct, (24, 24))
+    close(A @ GAINS, scipy.fft.dct(GAINS, norm="ortho"), 1e-6)
+
+
+def _inverse_dct(y):
+    return scipy.fft.idct(y, norm="ortho")
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: ops.random_dct(0, 9, 8), "m=9 rows .* only n=8"),
+        (lambda: ops.random_dct(0, 2.5, 8), "m must be an integer"),
+        (lambda: ops.random_dct(np.random.default_rng(0), 2, 8), "key must be"),
+        (lambda: ops.random_hadamard(0, 4, 12), "power of two, not 12"),
+        (lambda: ops.fourier([0, 3, 5]), "only True and False"),
+        (lambda: ops.fourier([False, False]), "no frequency"),
+        (lambda: jax.jit(ops.fourier)(MASK), "outside jit"),
+        (lambda: ops.convolution([1, np.nan], 8), r"kernel\[1\] is NaN"),
+        (lambda: ops.convolution([1, 2], (4, 4)), "2-D kernel"),
+        (lambda: ops.convolution([1, 2, 3], 2, mode="valid"), "no larger"),
+        (lambda: ops.convolution([1], 2, mode="wrap"), "mode must be"),
+        (lambda: ops.wavelet(100, "db4", 3), "level=2"),
+        (lambda: ops.wavelet(64, "bior2.2"), "not orthogonal"),
+        (lambda: ops.wavelet(64, "dmey"), "not orthogonal"),
+        (lambda: ops.wavelet(64, "db99"), "unknown wavelet"),
+        (lambda: ops.wavelet((4, 4, 3)), "height, width"),
+        (lambda: ops.wavelet((4, 4)) @ np.ones((4, 4)), "flat vectors of length 16"),
+        (lambda: ops.wavelet(8) @ ops.wavelet(16), r"\(8, 8\) and \(16, 16\)"),
+        (lambda: ops.from_functions(jnp.cumsum, (4, 4)), "shape="),
+        (lambda: ops.from_functions(jnp.cumsum, shape=(3, 4)), r"returned \(4,\)"),
+        (lambda: ops.from_functions(jnp.fft.fft, jnp.fft.ifft, (4, 4)), "dot test"),
+        (lambda: ops.from_functions(lambda x: x + 1, shape=(4, 4)), "dot test"),
+        (lambda: ops.from_functions(jnp.square, shape=(4, 4)), "dot test"),
+        (lambda: ops.from_functions(_inverse_dct, shape=(4, 4)), "give the adjoint"),
+        (lambda: ops.from_functions(jnp.cumsum, None, (4, 4), orthogonal_rows=True), "identity"),
+    ],
+)
+def test_bad_arguments_name_their_cause(build, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build()
