@@ -50,7 +50,7 @@ def descend(
     score = rule.strength(x / nonzero(jnp.maximum(misfit, tolerance))) * A.shape[0]
     support = score > 1
     if config.refit:
-        fit = finish(A, y, x, score)
+        fit = finish(A, y, rule, x, score)
         x, support = select(fit.better & ~diverged, (fit.x, fit.x != 0), (x, support))
         converged |= fit.better & fit.settled
     status = jnp.where(converged, Status.CONVERGED.value, Status.ITERATION_LIMIT.value)

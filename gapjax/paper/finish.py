@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gapjax.core.numerics import abs2, energy
+from gapjax.core.numerics import energy, nonzero
 from gapjax.core.operator import Operator
 from gapjax.core.refit import refit, rounding_energy
+from gapjax.paper.rules import Rule
 
 ROUNDS = 10
 SIGNIFICANT = 3.0
@@ -38,7 +39,7 @@ class _Round(NamedTuple):
     count: Array
 
 
-def finish(A: Operator, y: Array, x: Array, score: Array) -> Refit:
+def finish(A: Operator, y: Array, rule: Rule, x: Array, score: Array) -> Refit:
     """Least squares on the atoms whose `score` is above 1, exchanging atoms between fits."""
     rows, columns = A.shape
     most = min(columns, max(1, int(CROWDED * rows)))
@@ -54,7 +55,7 @@ def finish(A: Operator, y: Array, x: Array, score: Array) -> Refit:
         spare = jnp.maximum(1 - jnp.sum(kept).astype(misfit.dtype) / rows, 1 / rows)
         # Were the residual noise, both of these would have variance ‖residual‖²/M.
         evidence = jnp.where(kept, x * spare, A.rmatvec(residual))
-        score = abs2(evidence) * rows / (SIGNIFICANT**2 * misfit)
+        score = rule.strength(evidence) * rows / (SIGNIFICANT**2 * nonzero(misfit))
         exact = misfit <= rounding_energy(y, x)
         steady = jnp.all((score > 1) == kept) | (jnp.abs(misfit - state.misfit) < 0.05 * misfit)
         return _Round(x, score, misfit, exact, exact | steady, state.count + 1)
@@ -65,4 +66,6 @@ def finish(A: Operator, y: Array, x: Array, score: Array) -> Refit:
         _Round(x, score, -energy(y), jnp.bool_(False), jnp.bool_(False), jnp.int32(0)),
     )
     atoms = jnp.sum(last.x != 0)
-    return Refit(last.x, last.settled, last.exact | ((atoms > 0) & (atoms <= TRUSTED * rows)))
+    trusted = (atoms > 0) & (atoms <= TRUSTED * rows)
+    trusted &= rule.accepts(last.misfit, energy(y - A.matvec(x)))
+    return Refit(last.x, last.settled, last.exact | trusted)

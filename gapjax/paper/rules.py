@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gapjax.core.numerics import abs2, matmul, nonzero
 from gapjax.core.operator import Operator
@@ -58,6 +58,10 @@ class Independent(NamedTuple):
         """The evidence that each atom is in the support, in the units of |x|²."""
         return abs2(x)
 
+    def accepts(self, refitted: Array, annealed: Array) -> Array | bool:
+        """Whether to keep an inexact refit, by ‖y − Ax‖². Always: annealing has fitted the noise."""
+        return True
+
 
 class Correlated(NamedTuple):
     """Section III: each detector switches a whole column of X_v."""
@@ -65,7 +69,7 @@ class Correlated(NamedTuple):
     weights: Array  # the C of (16)
 
     def patience(self) -> int:
-        return 2
+        return 3
 
     def first_value(self, n: int, dtype: jnp.dtype) -> Array:
         return jnp.zeros((n, n), dtype)
@@ -99,9 +103,15 @@ class Correlated(NamedTuple):
 
     def strength(self, x: Array) -> Array:
         """|x|², averaged with what the atoms it is correlated with suggest."""
-        weights, prior = jnp.abs(self.weights), jnp.abs(jnp.diagonal(self.weights))
-        neighbours = matmul(weights, abs2(x)) / nonzero(matmul(weights, prior)) * prior
+        prior = jnp.abs(jnp.diagonal(self.weights))
+        inverse = lax.rsqrt(nonzero(prior))
+        shared = (self.weights * inverse[:, None] * inverse[None, :]) ** 2  # share of variance
+        neighbours = prior * matmul(shared, abs2(x * inverse)) / nonzero(jnp.sum(shared, axis=1))
         return (abs2(x) + neighbours) / 2
+
+    def accepts(self, refitted: Array, annealed: Array) -> Array | bool:
+        """Only if it fits about as well: least squares gives up the smoothing that C brought."""
+        return refitted <= 2 * annealed
 
 
 Rule = Independent | Correlated
