@@ -1,0 +1,1 @@
+"""Arrays in and out of files. Nothing here needs a solver."""

@@ -1,0 +1,80 @@
+"""How one number is spelled."""
+
+import re
+
+_GAPS = " '\u2019\u00a0\u2009\u202f"
+_DASHES = str.maketrans("\u2212\u2013\uff0d\uff0b\uff0e", "---+.")
+_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+_MISSING = re.compile(
+    r"[+-]?(nan|inf|infinity|\u221e|1\.#\w+)|na|n/a|<na>|null|none|missing|-+|\.|\?|\*+"
+    r"|#(n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!)",
+    re.IGNORECASE,
+)
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def _unsigned(mark: str) -> str:
+    point, other = re.escape(mark), "." if mark == "," else ","
+    grouped = "|".join(rf"[1-9]\d{{0,2}}(?:[{gap}]\d{{3}})+" for gap in (other, _GAPS))
+    bare = r"\.?" if mark == "." else ""
+    return rf"(?:(?:\d+|{grouped})(?:{point}\d+|{bare})|{point}\d+){_EXPONENT}"
+
+
+_REAL = {mark: re.compile(rf"[+-]?{_unsigned(mark)}") for mark in ".,"}
+_COMPLEX = {
+    mark: re.compile(
+        rf"(?:(?P<real>{real.pattern})\s*(?=[+-]))?"
+        rf"(?P<sign>\+-|[+-]|)\s*(?P<imag>{_unsigned(mark)})?\*?[ijIJ]"
+    )
+    for mark, real in _REAL.items()
+}
+# Fortran drops the E to make room for an exponent of three digits.
+_SQUEEZED = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")
+_NEUTRAL = str.maketrans("dD", "ee", _GAPS)
+
+
+def parse(cell: str, mark: str = ".") -> float | complex | None:
+    """The number that a cell spells with this decimal mark, or None."""
+    if not cell.isascii():
+        cell = cell.translate(_DASHES)
+    if _REAL[mark].fullmatch(cell):
+        return _real(cell, mark)
+    # Brackets are NumPy's way with a complex number. Around a real one they may mean a minus.
+    inner = cell[1:-1].strip() if cell[:1] + cell[-1:] == "()" else cell
+    if (parts := _COMPLEX[mark].fullmatch(inner)) and (parts["real"] or parts["imag"]):
+        imag = _real(parts["imag"] or "1", mark)
+        return complex(_real(parts["real"] or "0", mark), -imag if "-" in parts["sign"] else imag)
+    if mark == "." and (parts := _SQUEEZED.fullmatch(cell)):
+        return float(f"{parts[1]}e{parts[2]}")
+    return _TRUTH.get(cell.lower())
+
+
+def _real(text: str, mark: str) -> float:
+    text = text.replace(",", "") if mark == "." else text.replace(".", "").replace(",", ".")
+    return float(text.translate(_NEUTRAL))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is some program's word for no value, or for an infinite one."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell stands for a value, good or missing, and so is no label."""
+    return is_number(cell) or is_missing(cell)
+
+
+def is_label(cell: str) -> bool:
+    """Whether a cell is a name, a date or a time, and not a misspelled number."""
+    when = re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}(?!\d)|\d+:\d\d", cell)
+    return bool(when or cell[:1].isalpha()) and not is_value(cell)
+
+
+def counts(cells: list[str]) -> bool:
+    """Whether the cells read 0, 1, 2, … or 1, 2, 3, …."""
+    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))

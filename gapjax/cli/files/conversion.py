@@ -1,0 +1,123 @@
+"""From cells to an array, with one decimal mark for the whole file."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gapjax.cli.files import cells as spelling
+from gapjax.cli.files.splitting import Row
+from gapjax.cli.files.table import InputError, check_size, quoted
+
+_NAMES = {".": "point", ",": "comma"}
+_THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 read both ways
+
+
+class _Cell(NamedTuple):
+    line: int
+    column: int
+    text: str
+
+    def error(self, name: str, cause: str) -> InputError:
+        return InputError(f"{name}, line {self.line}, column {self.column}: {cause}")
+
+
+def convert(
+    name: str, rows: list[Row], columns: range, decimal: str | None
+) -> tuple[np.ndarray, str]:
+    """These columns of the rows as finite numbers, and their decimal mark."""
+    check_size(name, (len(rows), len(columns)))
+    mark = _decimal_mark(name, rows, columns, decimal)
+    values = np.empty((len(rows), len(columns)))
+    for i, row in enumerate(rows):
+        numbers = _plain(row, columns, mark)
+        if numbers is None:
+            numbers = np.array([_number(name, cell, mark) for cell in _cells([row], columns)])
+            values = values.astype(np.result_type(values, numbers), copy=False)
+        values[i] = numbers
+    return values, mark
+
+
+def _cells(rows: list[Row], columns: range) -> Iterator[_Cell]:
+    for row in rows:
+        cells = row.cells()
+        yield from (_Cell(row.line, j + 1, cells[j]) for j in columns)
+
+
+def _plain(row: Row, columns: range, mark: str) -> np.ndarray | None:
+    """The quick way, for a row that `float` reads rightly."""
+    cells = row.cells()[columns.start : columns.stop]
+    joined = "\n".join(cells)
+    if "_" in joined or (mark == "," and "." in joined):
+        return None
+    with contextlib.suppress(ValueError):
+        numbers = np.array(list(map(float, joined.replace(mark, ".").split("\n"))))
+        if np.isfinite(numbers).all():
+            return numbers
+    return None
+
+
+def _number(name: str, cell: _Cell, mark: str) -> float | complex:
+    value = spelling.parse(cell.text, mark)
+    if value is not None and np.isfinite(value):
+        return value
+    if not cell.text:
+        raise cell.error(name, "the cell is empty; if it means zero, write 0")
+    if value is not None:
+        cause = "is too large for double precision"
+    elif spelling.is_missing(cell.text):
+        cause = "is a missing or infinite value, but all must be finite"
+    else:
+        cause = "is not a number"
+    raise cell.error(name, f"{quoted(cell.text)} {cause}")
+
+
+def _decimal_mark(name: str, rows: list[Row], columns: range, given: str | None) -> str:
+    separator = rows[0].separator
+    if not any("," in row.text and (separator != "," or '"' in row.text) for row in rows):
+        if separator != ";" and given != ",":
+            return "."
+        if any(re.search(r"(?<![\d.])0\.|\.\d{4}", row.text) for row in rows[:9]):
+            return "."
+    proof: dict[str, _Cell] = {}  # for each mark, a cell that reads with no other
+    unsure: dict[str, _Cell] = {}  # for each mark, a cell where it may separate thousands
+    grouped = whole = False
+    for cell in _cells(rows, columns):
+        marks = [mark for mark in ".," if mark in cell.text]
+        if not marks:
+            whole = True
+        elif _THOUSANDS.fullmatch(cell.text):
+            unsure.setdefault(marks[0], cell)
+        elif len(marks) == 2 or marks[0] not in proof:
+            readable = [mark for mark in ".," if spelling.parse(cell.text, mark) is not None]
+            if len(readable) == 1:
+                proof.setdefault(readable[0], cell)
+                grouped |= marks != readable
+    if len(proof) == 2:
+        (mark, first), (other, second) = proof.items()
+        raise second.error(
+            name,
+            f"{quoted(second.text)} has a decimal {_NAMES[other]}, but {quoted(first.text)} on "
+            f"line {first.line} has a decimal {_NAMES[mark]}; use one or the other",
+        )
+    if proof:
+        mark = next(iter(proof))
+        doubtful = None if grouped or given == mark else unsure.get("," if mark == "." else ".")
+    elif not unsure:
+        return "."
+    elif given and (given in unsure or whole):
+        return given
+    else:
+        # A number format gives every cell its decimals, whereas thousands come and go.
+        mark = "." if "." in unsure else ","
+        usual = len(unsure) == 1 and not whole and (mark == "." or separator == ";")
+        doubtful = None if usual else unsure[mark]
+    if doubtful:
+        raise doubtful.error(
+            name,
+            f"{quoted(doubtful.text)} is ambiguous: does it have decimals, or a thousands "
+            "separator? Name the decimal mark with --decimal point or --decimal comma",
+        )
+    return mark

@@ -1,0 +1,128 @@
+"""What every reader returns, and the checks that they share."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+ARRAY_LIMIT = 2**31
+"""The most bytes that an array may take once it is in double precision."""
+
+SIDE_LIMIT = 2**24
+"""The most rows, or columns, of any array, sparse ones too."""
+
+
+class InputError(ValueError):
+    """A fault in what the user gave. Its text is the whole report."""
+
+
+class Doubt(NamedTuple):
+    """A first row or column that counts 0, 1, 2, …: labels as pandas writes them, or data."""
+
+    axis: int  # 0 for the first row, 1 for the first column
+    line: int
+    likely: bool  # whether to take it for labels where the shapes allow both readings
+
+
+@dataclasses.dataclass
+class Table:
+    """An array as read, with an account of all that was left out of it."""
+
+    name: str  # the file, or file:variable, as messages show it
+    values: Any  # a NumPy or SciPy sparse array of finite float64 or complex128
+    notes: list[str] = dataclasses.field(default_factory=list)
+    doubts: list[Doubt] = dataclasses.field(default_factory=list)
+    decimal_comma: bool = False  # saved in a locale that writes 0,5
+
+
+@dataclasses.dataclass(frozen=True)
+class Hints:
+    """What is known about a text file from outside it."""
+
+    role: str = "y"  # "A", "y" or "C"
+    header: bool | None = None
+    index: bool | None = None
+    decimal: str | None = None  # "." or ",", for where the file itself does not tell
+
+
+Variables = Mapping[str, Callable[[], Any]]
+"""The arrays of a container by name. Each is loaded only when called."""
+
+
+def check_size(name: str, shape: tuple[int, ...], *, stored: int | None = None) -> None:
+    """Refuses a declared size before it is allocated. `stored` counts a sparse array's entries."""
+    shape = tuple(map(int, shape))
+    if min((*shape, stored or 0)) < 0:
+        raise InputError(f"{name} is damaged: it declares a negative size")
+    size = 8 * math.prod(shape) if stored is None else 16 * int(stored)
+    if size > ARRAY_LIMIT:
+        what = (
+            f"a {dimensions(shape)} array" if stored is None else f"an array of {stored:,} entries"
+        )
+        raise InputError(
+            f"{name} is too large: {what} takes "
+            f"{size // 2**20:,} MiB, and the limit is {ARRAY_LIMIT // 2**20:,} MiB"
+        )
+    if max(shape, default=0) > SIDE_LIMIT:
+        raise InputError(
+            f"{name} is too large: it is {dimensions(shape)}, and the limit is {SIDE_LIMIT:,} "
+            "rows or columns"
+        )
+
+
+def as_numbers(name: str, array: Any) -> Any:
+    """A binary file's array as finite doubles with two axes. A vector becomes a column."""
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold plain numbers, but its type is {array.dtype}")
+    if 0 in array.shape:
+        raise InputError(f"{name} is empty: it is {dimensions(array.shape)}")
+    if array.ndim > 2 and sum(size > 1 for size in array.shape) > 2:
+        raise InputError(f"{name} is {dimensions(array.shape)}, but a vector or matrix is needed")
+    sparse = scipy.sparse.issparse(array)
+    if hasattr(array, "check_format"):
+        array.check_format(full_check=True)  # a wild index would crash the conversion
+    if array.ndim != 2:
+        sizes = [size for size in array.shape if size > 1]
+        array = array.reshape((*sizes, 1, 1)[:2])
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+    with np.errstate(over="ignore", invalid="ignore"):
+        array = (scipy.sparse.coo_array(array) if sparse else array).astype(dtype, copy=False)
+    entries = array.data if sparse else array
+    bad = ~np.isfinite(entries)
+    if bad.any():
+        first = np.unravel_index(bad.argmax(), bad.shape)
+        row, column = (array.row[first], array.col[first]) if sparse else first
+        raise InputError(
+            f"{name}, row {row + 1}, column {column + 1}: the value is "
+            f"{'NaN' if np.isnan(entries[first]) else 'infinite'}, but all must be finite"
+        )
+    return array
+
+
+def dense(table: Table) -> np.ndarray:
+    """The values of a table, sparse or not, as a NumPy array."""
+    if not scipy.sparse.issparse(table.values):
+        return table.values
+    check_size(table.name, table.values.shape)
+    return table.values.toarray()
+
+
+def dimensions(shape: tuple[int, ...]) -> str:
+    return "x".join(map(str, shape))
+
+
+def quoted(text: str) -> str:
+    """A user's text for a message: short, and with no control characters."""
+    return repr(text if len(text) <= 40 else f"{text[:37]}...")
+
+
+def listed(items: Any, most: int = 8) -> str:
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def lines_named(numbers: list[int]) -> str:
+    return f"line{'s' * (len(numbers) > 1)} {listed(numbers)}"

@@ -1,0 +1,236 @@
+"""Delimited text: telling the numbers from titles, headers and row labels."""
+
+import collections
+import re
+
+import numpy as np
+
+from gapjax.cli.files import cells as spelling
+from gapjax.cli.files.conversion import convert
+from gapjax.cli.files.splitting import SPACES, Row, find_rows
+from gapjax.cli.files.table import Doubt, Hints, InputError, Table, lines_named, listed, quoted
+
+_INDEX_NAME = re.compile(
+    r"|unnamed: 0[.\d]*|level_\d|index|idx|id|row|no\.?|nr\.?|#", re.IGNORECASE
+)
+
+
+def read_text(name: str, lines: list[str], hints: Hints, column: str | None = None) -> Table:
+    """The table in these lines, or its one column of this name."""
+    rows, notes = find_rows(name, lines, hints)
+    # Counted from the end, so that in a short file the data outvotes the title.
+    widths = [len(_trimmed(row.cells())) for row in rows[::-1] if _has_values(row)]
+    if not widths:
+        raise InputError(
+            f"{name} holds no numbers: line {rows[-1].line} reads {quoted(rows[-1].text.strip())}"
+        )
+    width = collections.Counter(widths).most_common(1)[0][0]
+    start = _first_data_row(name, rows, width, hints)
+    above, rows = rows[:start], rows[start:]
+    if above:
+        where = lines_named([row.line for row in above])
+        notes.append(f"took {where} as title or header ({quoted(above[-1].text.strip())})")
+    names = _column_names(above, width)
+    width = _check_widths(name, rows, width, names)
+    if len(rows[0].cells()) > width:
+        notes.append(f"took the empty cells after column {width} as trailing separators")
+    if column is not None:
+        if names.count(column) != 1:
+            found = f"its columns are {listed(map(quoted, names))}" if names else "it has no header"
+            raise InputError(f"{name} needs exactly one column named {quoted(column)}; {found}")
+        first = names.index(column)
+        values, _ = convert(name, rows, range(first, first + 1), hints.decimal)
+        return Table(f"{name}:{column}", values, notes)
+
+    while len(names) >= width > 1 and _is_remarks(rows, width - 1):
+        width -= 1
+        notes.append(f"left out column {width + 1} ({quoted(names[width])}), which holds only text")
+    first = _margin(rows, names)
+    if first:
+        notes.append(f"skipped {first} empty column{'s' * (first > 1)} on the left")
+    labelled = False
+    while True:  # each trip through pandas adds another index
+        leading = [row.cells()[first] for row in rows]
+        title = names[first] if names else None
+        if hints.index is None or labelled:
+            is_index = width - first > 1 and _is_index(name, rows[0].line, leading, title, hints)
+        else:
+            is_index = width - first > 1 and hints.index
+        if not is_index:
+            break
+        first, labelled = first + 1, True
+        notes.append(f"took column {first} ({listed(map(quoted, leading[:2]))}, ...) as labels")
+    if not labelled and not names:
+        _check_not_thousands(name, rows, leading)
+    values, mark = convert(name, rows, range(first, width), hints.decimal)
+    table = Table(name, values, notes, decimal_comma=mark == "," or rows[0].separator == ";")
+    if hints.header is None and not (names and width > 1):
+        table.doubts += _header_doubt(rows, values, first, hints)
+    if hints.index is None and not labelled:
+        table.doubts += _index_doubt(rows, values, leading, hints)
+    return table
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _has_values(row: Row) -> bool:
+    return any(map(spelling.is_value, row.cells()))
+
+
+def _first_data_row(name: str, rows: list[Row], width: int, hints: Hints) -> int:
+    start = next((i for i, row in enumerate(rows) if _is_data(row, width)), len(rows))
+    if hints.header:
+        start += not _column_names(rows[:start], width)
+    elif hints.header is None and _is_numbered_header(rows[start:], width):
+        start += 1
+        # Under several header rows, pandas gives the name of the index a row of its own.
+        while start < len(rows) and not _has_values(rows[start]):
+            start += 1
+    if start >= len(rows):
+        raise InputError(f"{name} holds no numbers below its header on line {rows[-1].line}")
+    if hints.header is False and start:
+        return next((i for i in range(start) if len(_trimmed(rows[i].cells())) == width), start)
+    return start
+
+
+def _is_data(row: Row, width: int) -> bool:
+    """Whether a row is data, be it faulty. A faulty one must be reported, not taken for a title."""
+    filled = [cell for cell in row.cells() if cell]
+    if not any(map(spelling.is_number, filled)):
+        filled = [cell if cell.strip("-") else "unit" for cell in filled]  # a row of units or rules
+    values = sum(map(spelling.is_value, filled))
+    if values == len(filled) or (values and len(filled) == width):
+        return True
+    misspelled = all(re.fullmatch(r"[-+(]?[\d.,]*\d[-+\d.,eE]*\S?", cell) for cell in filled)
+    dated = len(filled) == 1 and spelling.is_label(filled[0])
+    return 2 * values > max(width, len(filled)) or (
+        misspelled and not dated and len(filled) == width
+    )
+
+
+def _is_numbered_header(rows: list[Row], width: int) -> bool:
+    """Whether the first row names its columns with numbers, which an index below gives away."""
+    if len(rows) < 2:
+        return False
+    corner, *names = _trimmed(rows[0].cells())
+    leading = [row.cells()[0] for row in rows[1:]]
+    if len(names) + 2 == width:  # R and DataFrame.to_string leave the corner out
+        return spelling.counts([corner, *names]) and spelling.counts(leading)
+    if len(names) + 1 != width or not names or spelling.is_value(corner) or not any(leading):
+        return False
+    labels = all(map(spelling.is_label, leading))
+    if _INDEX_NAME.fullmatch(corner):
+        whole = ([cell.removesuffix(".0") for cell in cells] for cells in (names, leading))
+        return labels or any(map(spelling.counts, whole))
+    return spelling.counts(names) and names[0] == "0" and (len(names) > 2 or not labels)
+
+
+def _column_names(above: list[Row], width: int) -> list[str]:
+    """The header among the lines above the data, if one has a cell for each column."""
+    candidates = [_trimmed(row.cells()) for row in above[::-1]]
+    fitting = [cells for cells in candidates if len(cells) == width]
+    if fitting:  # names differ from each other, unlike the units that may stand below them
+        return max(fitting, key=lambda cells: len(set(cells)))
+    if candidates and len(candidates[0]) == width - 1 and (width > 2 or above[-1].text[0] in '" '):
+        return ["\n", *candidates[0]]  # no corner cell; a line break is no cell's text
+    if candidates and len(candidates[0]) > width and all(candidates[0][1:]):
+        return candidates[0] if above[-1].separator != SPACES else []
+    return []
+
+
+def _check_widths(name: str, rows: list[Row], width: int, names: list[str]) -> int:
+    """The number of columns, which every row must have."""
+    if len(names) > width:
+        if len(rows[0].cells()) >= len(names):
+            width = len(names)  # the separators are there, so the last cells are empty
+        else:
+            names.clear()
+    model = next((row for row in rows if len(_trimmed(row.cells())) == width), rows[0])
+    for row in rows:
+        cells = row.cells()
+        if not any(map(spelling.is_value, cells)) and any(cells) and width > 1:
+            raise InputError(
+                f"{name}, line {row.line}: {quoted(row.text.strip())} is not a row of numbers; "
+                "remove it, or start the line with # to make it a comment"
+            )
+        if len(cells) < width or any(cells[width:]):
+            count = len(_trimmed(cells))
+            raise InputError(
+                f"{name}, line {row.line}: {quoted(row.text.strip())} has {count} "
+                f"cell{'s' * (count > 1)}, but line {model.line} has {width}"
+            )
+    return width
+
+
+def _margin(rows: list[Row], names: list[str]) -> int:
+    """How many columns on the left have neither a name nor a value."""
+    margin = next((j for j, cell in enumerate(names) if cell), len(rows[0].cells()) - 1)
+    for row in rows:
+        if not margin:
+            break
+        margin = next((j for j, cell in enumerate(row.cells()[:margin]) if cell), margin)
+    return margin
+
+
+def _is_remarks(rows: list[Row], column: int) -> bool:
+    """Whether a column holds words, and nothing else."""
+    filled = (cell for row in rows if (cell := row.cells()[column]))
+    return spelling.is_label(next(filled, "")) and all(map(spelling.is_label, filled))
+
+
+def _is_index(name: str, line: int, leading: list[str], title: str | None, hints: Hints) -> bool:
+    """Whether the first column surely holds labels."""
+    if all(map(spelling.is_label, leading)):
+        return len(leading) > 1 or title is not None
+    if title == "\n":
+        return spelling.counts(leading)
+    if title is None or not _INDEX_NAME.fullmatch(title):
+        return False
+    numbers = [spelling.parse(cell, "," if "," in cell else ".") for cell in leading]
+    whole = all(re.fullmatch(r"\d+", cell) for cell in leading)
+    rising = all(isinstance(n, float) for n in numbers) and (np.diff(np.array(numbers)) > 0).all()
+    if rising or (whole and len(set(leading)) == len(leading)) or set(numbers) == {None}:
+        return True
+    raise InputError(
+        f"{name}, line {line}: the first column is ambiguous: its header, {quoted(title)}, is that "
+        f"of row labels, but its cells look like data. Pass --index {hints.role} to leave it out, "
+        f"or --no-index {hints.role} to keep it"
+    )
+
+
+def _check_not_thousands(name: str, rows: list[Row], leading: list[str]) -> None:
+    """Refuses a column of numbers like 1,234.5, which the separator would cut in two."""
+    separator = rows[0].separator
+    pattern = re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(separator)}\d{{3}})+[.,]\d+")
+    if separator not in ", " or len(rows) < 3 or spelling.counts(leading):
+        return
+    if all(pattern.fullmatch(row.text.strip()) for row in rows):
+        raise InputError(
+            f"{name}, line {rows[0].line}: {quoted(rows[0].text.strip())} is ambiguous: one "
+            "number with a thousands separator, or several columns? Remove the separator, or add "
+            "a header that names the columns"
+        )
+
+
+def _header_doubt(rows: list[Row], values: np.ndarray, first: int, hints: Hints) -> list[Doubt]:
+    cells = _trimmed(rows[0].cells())[first:]
+    if len(rows) < 2 or not spelling.counts(cells) or (cells[0] == "1" and len(cells) < 3):
+        return []
+    below = values[1:]
+    unlike = (below != below.round()).any() or (len(cells) > 4 and np.abs(below).max() <= 1)
+    likely = len(cells) > 2 and (hints.role == "y" or (cells[0] == "0" and bool(unlike)))
+    return [Doubt(0, rows[0].line, likely)]
+
+
+def _index_doubt(
+    rows: list[Row], values: np.ndarray, leading: list[str], hints: Hints
+) -> list[Doubt]:
+    # A short count among integers is chance. Beside fractions, it is not.
+    shortest = 3 if (values != values.round()).any() else 5
+    if values.shape[1] < 2 or len(rows) < shortest or not spelling.counts(leading):
+        return []
+    return [Doubt(1, rows[0].line, hints.role == "y")]

@@ -1,0 +1,113 @@
+"""Results into files: whole or not at all, and never over an input."""
+
+import contextlib
+import io
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from gapjax.cli.files.table import InputError
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+_BINARY: dict[str, Callable[[io.BytesIO, np.ndarray], None]] = {
+    ".npy": lambda stream, x: np.save(stream, x, allow_pickle=False),
+    ".npz": lambda stream, x: np.savez(stream, x=x),
+    ".mat": lambda stream, x: scipy.io.savemat(stream, {"x": x}, oned_as="column"),
+    ".mtx": lambda stream, x: scipy.io.mmwrite(stream, x.reshape(len(x), -1), symmetry="general"),
+}
+ARRAY_SUFFIXES = (*_SEPARATORS, *_BINARY)
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def suffix(path: str) -> str:
+    """The format that a path asks for. Standard output, pipes and devices get CSV."""
+    return Path(path).suffix.lower() or (".csv" if path == "-" or _is_stream(path) else "")
+
+
+def encode(x: np.ndarray, kind: str) -> bytes:
+    """A vector or matrix in the format of this suffix. Text keeps every digit."""
+    if kind in _BINARY:
+        stream = io.BytesIO()
+        _BINARY[kind](stream, x)
+        return stream.getvalue()
+    spell = (lambda z: f"{z.real!r}{z.imag:+}j") if np.iscomplexobj(x) else repr
+    rows = x.reshape(len(x), -1).tolist()
+    return "".join(_SEPARATORS[kind].join(map(spell, row)) + "\n" for row in rows).encode()
+
+
+def check_outputs(
+    outputs: Iterable[tuple[str | None, Collection[str]]], inputs: Iterable[str]
+) -> None:
+    """Refuses, before any work is done, each (path, allowed suffixes) that cannot be written."""
+    taken = dict.fromkeys(inputs, "the input")
+    for path, suffixes in outputs:
+        if path is None:
+            continue
+        if path != "-":
+            _check_place(path, taken)
+            taken[path] = "the other output"
+        if suffix(path) not in suffixes:
+            raise InputError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
+
+
+def write(path: str, data: bytes) -> None:
+    """Replaces a file in one step, so that a failure leaves the old one as it was."""
+    if path == "-":
+        sys.stdout.write(data.decode())
+        return
+    try:
+        if _is_stream(path):
+            Path(path).write_bytes(data)
+        else:
+            _replace(Path(os.path.realpath(path)), data)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _replace(target: Path, data: bytes) -> None:
+    draft = target.with_name(f".gapjax-{secrets.token_hex(8)}")
+    try:
+        with open(draft, "xb") as stream:
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, draft)
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _check_place(path: str, taken: dict[str, str]) -> None:
+    for other, what in taken.items():
+        if _same_file(path, other):
+            raise InputError(f"will not write {path}: it is {what} {other}; choose another name")
+    target = os.path.realpath(path)
+    folder = os.path.dirname(target)
+    if os.path.isdir(target) or path.endswith(("/", os.sep)):
+        raise InputError(f"cannot write {path}: it is a folder; give a file name")
+    if _is_stream(path):
+        return
+    if not os.path.isdir(folder):
+        raise InputError(f"cannot write {path}: there is no folder {folder}")
+    if not all(os.access(place, os.W_OK) for place in (folder, target) if os.path.exists(place)):
+        raise InputError(f"cannot write {path}: permission denied")
+
+
+def _same_file(path: str, other: str) -> bool:
+    """Whether two names lead to one file, by any kind of link or by a redirected standard input."""
+    try:
+        known = os.fstat(sys.stdin.fileno()) if other == "-" else os.stat(other)
+        return os.path.samestat(os.stat(path), known)
+    except (OSError, ValueError):
+        return os.path.realpath(path) == os.path.realpath(other)
+
+
+def _is_stream(path: str) -> bool:
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
