@@ -1,6 +1,7 @@
 """Recover a sparse signal x from few measurements y = Ax, in JAX."""
 
 from gapjax import correlation, operators, plot, trials
+from gapjax.adaptive.solve import solve
 from gapjax.core.solution import Solution, Status
 from gapjax.paper.config import GapConfig
 from gapjax.paper.crosscheck import check_gradients
@@ -16,6 +17,7 @@ __all__ = [
     "correlated_gap",
     "correlation",
     "gap",
+    "solve",
     "operators",
     "plot",
     "trials",

@@ -97,13 +97,14 @@ def _reduce_lanes(size: int, batched: Any, condition: Array) -> tuple[Array, boo
     return _in_any_lane(jnp.any(condition)), False
 
 
+def when_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds in any lane of a `vmap`, else `otherwise`."""
+    return lax.cond(_in_any_lane(condition), compute, lambda: otherwise)
+
+
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `condition` holds, else `otherwise`.
 
     Under `vmap`, `lax.cond` runs both branches. This runs `compute` only if some lane needs it.
     """
-    return lax.cond(
-        _in_any_lane(condition),
-        lambda: select(condition, compute(), otherwise),
-        lambda: otherwise,
-    )
+    return when_any(condition, lambda: select(condition, compute(), otherwise), otherwise)

@@ -1,0 +1,142 @@
+"""What the caller knows besides A and y, checked and put in the form that the engines take."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gapjax.core.arrays import check_number
+from gapjax.core.covariance import WAY_OUT, Correlation, Dense, check_correlation
+from gapjax.core.numerics import is_traced
+from gapjax.core.operator import DENSE_LIMIT, check_dense_size, pytree, static
+from gapjax.correlation import _BlockDiagonal
+
+LONGEST_BLOCK = 128
+"""A block-diagonal C with longer blocks than this is treated as any other C."""
+
+_WORKING_COPIES = 8  # of an (N, N) matrix, in the correlated engine
+
+
+@pytree
+class Options:
+    """At most one of `labels`, `block_size` and `correlation` is set."""
+
+    noise_std: Array | None = None
+    labels: Array | None = None  # from 0 to groups − 1
+    blocks: Array | None = None  # the diagonal blocks of C, (1 or all, L, L); None: learn them
+    correlation: Correlation | None = None  # a C with no such blocks
+    groups: int = static(default=1)
+    block_size: int = static(default=0)
+
+
+def check_options(
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    noise_std: Any,
+    correlation: Any,
+    block_size: Any,
+    groups: Any,
+) -> Options:
+    """The keywords of `solve`, for an A of this `shape` solved in this `dtype`."""
+    structures = {"correlation": correlation, "block_size": block_size, "groups": groups}
+    given = [name for name, value in structures.items() if value is not None]
+    if len(given) > 1:
+        raise ValueError(f"{' and '.join(given)} each describe the structure of x: give only one")
+    if noise_std is not None:
+        real = jnp.finfo(dtype).dtype
+        check_number(noise_std, "noise_std")
+        if isinstance(noise_std, jax.Array):
+            noise_std = noise_std.astype(real)
+        elif float(noise_std) > float(jnp.finfo(real).max):
+            raise ValueError(f"noise_std is {noise_std:g}, which {real} cannot hold")
+        else:
+            noise_std = np.asarray(noise_std, real)
+    if groups is not None:
+        labels, count = _check_groups(groups, shape)
+        return Options(noise_std, labels=labels, groups=count)
+    if block_size is not None:
+        if is_traced(block_size):
+            raise TypeError("block_size sets array shapes, so it must be static under jit")
+        check_number(block_size, "block_size", 1, shape[1], integer=True)
+        size = int(block_size)
+        check_dense_size((shape[1], 16 * size), dtype, "this block_size", "Use shorter blocks.")
+        return Options(noise_std, block_size=size if size > 1 else 0)
+    if correlation is None:
+        return Options(noise_std)
+    C = check_correlation(correlation, shape)
+    blocks = _diagonal_blocks(C)
+    if blocks is None:
+        _check_size(shape, jnp.promote_types(dtype, C.dtype))
+        return Options(noise_std, correlation=C)
+    if blocks.shape == (1, 1, 1) and not is_traced(blocks):
+        return Options(noise_std)  # a multiple of the identity says nothing
+    return Options(noise_std, blocks=blocks, block_size=blocks.shape[-1])
+
+
+def is_complex(options: Options) -> bool:
+    """Whether a complex C makes x complex, whatever A and y are."""
+    C = options.correlation if options.blocks is None else options.blocks
+    return C is not None and jnp.issubdtype(C.dtype, jnp.complexfloating)
+
+
+def _check_groups(groups: Any, shape: tuple[int, int]) -> tuple[Any, int]:
+    """Labels from 0 upwards, and how many there are (or, if they are traced, could be)."""
+    columns = shape[1]
+    labels = jnp.asarray(groups) if is_traced(groups) else np.asarray(groups)
+    if labels.size != columns:
+        raise ValueError(
+            f"A has shape {shape} but groups has shape {labels.shape}: it needs one label for "
+            f"each of the {columns} columns of A"
+        )
+    if is_traced(labels):
+        return jnp.unique(labels.ravel(), return_inverse=True, size=columns)[1], columns
+    missing = np.flatnonzero(labels != labels)
+    if missing.size:
+        raise ValueError(f"groups needs a label for every atom, but groups[{missing[0]}] is NaN")
+    if labels.dtype.kind in "iu" and 0 <= labels.min() <= labels.max() < columns:
+        present = np.bincount(labels.ravel().astype(np.intp)) > 0  # far quicker than sorting
+        return (np.cumsum(present, dtype=np.int32) - 1)[labels.ravel()], int(present.sum())
+    try:
+        names, index = np.unique(labels.ravel(), return_inverse=True)
+    except TypeError:
+        raise TypeError("the labels in groups must be all numbers or all strings") from None
+    return index.astype(np.int32), names.size
+
+
+def _diagonal_blocks(C: Correlation) -> Any:
+    """The equal, short blocks that make up C, as far as can be seen without tracing; or None."""
+    if isinstance(C, _BlockDiagonal):
+        inner = _diagonal_blocks(C.block)
+        if inner is not None and len(inner) == 1 and C.block.shape[0] % inner.shape[-1] == 0:
+            return inner
+        if C.count > 1 and C.block.shape[0] <= LONGEST_BLOCK:
+            with jax.ensure_compile_time_eval():
+                return C.block.to_dense()[None]
+    if not isinstance(C, Dense) or is_traced(C):
+        return None
+    entries = np.asarray(C.entries)
+    size, present = len(entries), np.abs(entries) > 1e-7 * np.abs(entries).max()
+    index = np.arange(size)
+    reach = np.where(present.any(axis=1), size - 1 - np.argmax(present[:, ::-1], axis=1), index)
+    for length in range(1, min(LONGEST_BLOCK, size // 2) + 1):
+        if np.all(reach // length <= index // length):
+            starts = range(0, size, length)
+            blocks = [entries[i : i + length, i : i + length] for i in starts]
+            last = len(blocks[-1])
+            if all(np.array_equal(b, blocks[0][: len(b), : len(b)]) for b in blocks):
+                return blocks[0][None]
+            return np.stack([*blocks[:-1], np.pad(blocks[-1], (0, length - last))])
+    return None
+
+
+def _check_size(shape: tuple[int, int], dtype: np.dtype) -> None:
+    columns = shape[1]
+    needed = _WORKING_COPIES * columns**2 * np.dtype(dtype).itemsize
+    if needed > DENSE_LIMIT:
+        raise ValueError(
+            f"solve with this correlation works on dense {columns}×{columns} matrices, which take "
+            f"{needed / 2**30:,.1f} GiB of memory (the limit is {DENSE_LIMIT / 2**30:g} GiB). "
+            f"{WAY_OUT}"
+        )
