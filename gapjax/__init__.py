@@ -1,7 +1,8 @@
 """Recover a sparse signal x from few measurements y = Ax, in JAX."""
 
-from gapjax import correlation, operators, plot, trials
+from gapjax import baselines, correlation, operators, plot, trials
 from gapjax.adaptive.solve import solve
+from gapjax.batch import solve_many
 from gapjax.core.solution import Solution, Status
 from gapjax.paper.config import GapConfig
 from gapjax.paper.crosscheck import check_gradients
@@ -13,11 +14,13 @@ __all__ = [
     "GapConfig",
     "Solution",
     "Status",
+    "baselines",
     "check_gradients",
     "correlated_gap",
     "correlation",
     "gap",
     "solve",
+    "solve_many",
     "operators",
     "plot",
     "trials",

@@ -1,9 +1,11 @@
 """The quick engine: approximate message passing (AMP), for noiseless y and a random-like A.
 
-It factorises nothing, so a step costs one product with A and one with Aᴴ. It diverges on other
-matrices; only a verified answer is ever taken from it.
+A step costs one product with A and one with Aᴴ, and nothing is factorised. It diverges on other
+matrices, so only a verified answer is ever taken from it. Where A has been whitened anyway, the
+orthogonal form of AMP gets there in two thirds of the steps.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,73 +13,107 @@ from jax import Array, lax
 
 from gapjax.adaptive.polish import Polished
 from gapjax.adaptive.priors import guess, half
+from gapjax.adaptive.spectrum import Spectrum
 from gapjax.core import refit
 from gapjax.core.numerics import abs2, energy, epsilon, matmul, nonzero, real_dtype
-from gapjax.core.operator import Operator
+from gapjax.core.operator import Matrix, Operator
 
 LIMIT = 400
-PATIENCE = 8
+MEMORY = 8
+"""The run has stalled when σ² is no longer well below its mean over about this many steps."""
 
 
 class State(NamedTuple):
     x: Array
-    z: Array  # y − Ax, plus the Onsager term that makes x + Aᴴz look like x in Gaussian noise
-    variance: Array  # σ² = ‖z‖²/M
-    sums: Array  # Σγ, Σγ|r|² and Σγ(1 − γ)|r|²
+    z: Array  # the residual, in the form that makes r look like x in Gaussian noise
+    variance: Array  # σ²
+    atoms: Array  # Σγ
     power: Array  # s, the variance of a non-zero
-    trend: Array  # a running mean of σ², which σ² must stay below
+    trend: Array  # the running mean of σ²
     iterations: Array
 
 
 def start(A: Operator, y: Array) -> State:
-    """x = 0."""
+    """x = 0, for a y in working units."""
     slab, real = guess("slab", A.shape), real_dtype(y)
-    sums = jnp.full(3, slab.weights[0] * A.shape[1], real)
-    x, power = jnp.zeros(A.shape[1], y.dtype), jnp.asarray(slab.variances[0], real)
-    return State(x, y, energy(y) / y.size, sums, power, jnp.asarray(8, real), jnp.int32(0))
+    atoms, power, trend = jnp.array([slab.weights[0] * A.shape[1], slab.variances[0], 8], real)
+    x = jnp.zeros(A.shape[1], y.dtype)
+    return State(x, y, energy(y) / y.size, atoms, power, trend, jnp.int32(0))
 
 
 def step(A: Operator, y: Array, state: State) -> State:
-    """x ← value × detector of r = x + Aᴴz, and one step of EM on the rate and on s."""
-    rows, columns = A.shape
-    variance, power = state.variance, state.power
-    most = min(guess("slab", A.shape).max_rate, 0.99) * columns
-    atoms = jnp.clip(state.sums[0], min(1, most), most)
-    gain = power / (power + variance)
-    odds = (columns - atoms) / atoms * (1 + power / variance) ** half(y)
+    """r = x + Aᴴz;  x ← value × detector;  z ← y − Ax + (Onsager's term)·z."""
+    following, slopes = _denoise(state, state.x + A.rmatvec(state.z), A.shape)
+    z = y - A.matvec(following.x) + slopes / y.size * state.z
+    return following._replace(z=z, variance=matmul(jnp.conj(z), z).real / y.size)
 
+
+def orthogonal_step(A: Operator, y: Array, state: State) -> State:
+    """The same for A Aᴴ = (N/M)·I, where the correction goes into x instead."""
+    rows, columns = A.shape
     r = state.x + A.rmatvec(state.z)
+    following, slopes = _denoise(state, r, A.shape)
+    slope = jnp.minimum(slopes / columns, 0.95)
+    x = (following.x - slope * r) / (1 - slope)
+    z = y - A.matvec(x)
+    variance = matmul(jnp.conj(z), z).real * (1 / rows - 1 / columns)
+    return following._replace(x=x, z=z, variance=variance)
+
+
+def _denoise(state: State, r: Array, shape: tuple[int, int]) -> tuple[State, Array]:
+    """The posterior mean under one slab, a step of EM on the slab, and Σ dx/dr."""
+    variance, power = state.variance, state.power
+    most = min(guess("slab", shape).max_rate, 0.99) * r.size
+    atoms = jnp.clip(state.atoms, min(1, most), most)
+    gain = power / (power + variance)
+    odds = (r.size - atoms) / atoms * (1 + power / variance) ** half(r)
     square = abs2(r)
     # The clip keeps clear of slow subnormal numbers.
-    detector = 1 / (1 + odds * jnp.exp(jnp.maximum(square * (-half(y) * gain / variance), -80)))
-    x = gain * detector * r
+    detector = 1 / (1 + odds * jnp.exp(jnp.maximum(square * (-half(r) * gain / variance), -80)))
+    # One product is several times quicker on a CPU than three sums.
     terms = jnp.stack([detector, detector * square, detector * (1 - detector) * square])
-    sums = matmul(terms, jnp.ones(columns, square.dtype))
-    onsager = (gain * sums[0] + gain**2 * sums[2] / variance) / rows
-    z = y - A.matvec(x) + onsager * state.z
-    return State(
-        x,
-        z,
-        matmul(jnp.conj(z), z).real / rows,
-        sums,
-        gain**2 * sums[1] / sums[0] + gain * variance,
-        state.trend + (variance - state.trend) / PATIENCE,
-        state.iterations + 1,
+    atoms, size, doubt = matmul(terms, jnp.ones(r.size, square.dtype))
+    following = state._replace(
+        x=gain * detector * r,
+        atoms=atoms,
+        power=gain**2 * size / atoms + gain * variance,
+        trend=state.trend + (variance - state.trend) / MEMORY,
+        iterations=state.iterations + 1,
     )
+    return following, gain * atoms + gain**2 * doubt / variance
 
 
 def hunt(A: Operator, y: Array, wanted: Array) -> tuple[Polished, Array]:
     """The verified answer if σ² falls to rounding error, and the number of steps."""
     rows, columns = A.shape
+    x, steps = _run(step, A, y, wanted)
+    # If A has few independent rows, Aᴴ magnifies y, and this counts no more equations than those.
+    equations = jnp.minimum(rows, columns * energy(y) / nonzero(energy(A.rmatvec(y))))
+    verified = wanted & refit.reproduces(A, y, x) & refit.is_sparse_enough(x, equations)
+    return Polished(x, verified, verified), steps
+
+
+def whitened_hunt(
+    A: Operator, y: Array, spectrum: Spectrum, wanted: Array
+) -> tuple[Polished, Array]:
+    """`hunt` for a wide, generic A of full rank."""
+    rows, columns = A.shape
+    scale = lax.rsqrt(spectrum.powers * (rows / columns))
+    white = Matrix(spectrum.rows * scale[:, None])
+    x, steps = _run(orthogonal_step, white, Matrix(spectrum.basis).rmatvec(y) * scale, wanted)
+    verified = wanted & refit.reproduces(A, y, x) & refit.is_sparse_enough(x, rows)
+    return Polished(x, verified, verified), steps
+
+
+def _run(
+    advance: Callable[[Operator, Array, State], State], A: Operator, y: Array, wanted: Array
+) -> tuple[Array, Array]:
     floor = (8 * epsilon(y)) ** 2
 
     def unfinished(state: State) -> Array:
         falling = (state.variance > floor) & (state.variance < 0.9 * state.trend)
         return wanted & falling & (state.iterations < LIMIT)
 
-    last = lax.while_loop(unfinished, lambda state: step(A, y, state), start(A, y))
-    x = jnp.where(abs2(last.x) > 16 * jnp.maximum(last.variance, floor), last.x, 0)
-    # If A has few independent rows, Aᴴ magnifies y, and this counts no more equations than those.
-    equations = jnp.minimum(rows, columns * energy(y) / nonzero(energy(A.rmatvec(y))))
-    verified = wanted & refit.reproduces(A, y, x) & refit.is_sparse_enough(x, equations)
-    return Polished(x, verified, verified), last.iterations
+    last = lax.while_loop(unfinished, lambda state: advance(A, y, state), start(A, y))
+    x = jnp.where(abs2(last.x) > 36 * jnp.maximum(last.variance, floor), last.x, 0)
+    return x, last.iterations

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gapjax.adaptive import attempts, derivative
@@ -36,8 +37,8 @@ def choose(task: Task, escalate: bool) -> Ladder:
     (rows, columns), options = task.A.shape, task.options
     short = min(rows, columns)
     prior: PriorName = "blocks" if options.block_size else "atoms"
-    noisy = options.noise_std is not None and not is_traced(options.noise_std)
-    noisy = noisy and options.noise_std is not None and float(options.noise_std) > 0
+    noise_std = options.noise_std
+    noisy = noise_std is not None and not is_traced(noise_std) and np.all(np.asarray(noise_std) > 0)
     quick: Ladder = () if noisy else (Quick(),)
 
     if isinstance(task.A, Matrix):

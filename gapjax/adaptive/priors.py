@@ -63,7 +63,7 @@ def log_weights(weights: Array) -> Array:
 
 
 def learn_weights(counts: Array, start: Array, max_rate: Array) -> Array:
-    """Shares from soft counts. One imagined atom ties each group to the rest, and all to `start`."""
+    """Shares from soft counts. One imagined atom ties each group to all, and all to `start`."""
     pooled = jnp.sum(counts, axis=1, keepdims=True) + start[:, :1]
     weights = counts + pooled / jnp.sum(pooled)
     rate = jnp.sum(pooled[1:]) / jnp.sum(pooled)

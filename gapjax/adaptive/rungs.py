@@ -53,15 +53,19 @@ def is_open(record: Record | None) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Quick:
-    """Approximate message passing."""
+    """Approximate message passing: with `dense`, on the whitened matrix."""
 
-    dense = False
+    dense: bool = False
 
     def climb(
         self, index: int, task: Task, spectrum: Spectrum | None, record: Record | None
     ) -> tuple[Record, Any]:
-        problem = task.problem(dense=False)
-        polished, steps = amp.hunt(problem.A, problem.y, task.may_be_exact(problem))
+        problem = task.problem(self.dense)
+        A, y, wanted = problem.A, problem.y, task.may_be_exact(problem)
+        if spectrum is None:
+            polished, steps = amp.hunt(A, y, wanted)
+        else:
+            polished, steps = amp.whitened_hunt(A, y, spectrum, wanted)
         finding = exact_finding(polished, nothing(problem))
         return enter(record, task, problem, finding, index, steps, finding.verified), None
 

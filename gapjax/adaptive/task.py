@@ -93,7 +93,7 @@ def exact_finding(polished: Polished, otherwise: Finding) -> Finding:
 
 
 def beats(new: Finding, old: Finding | Record) -> Array:
-    """Exact fits beat estimates. Among exact fits the sparser wins, among estimates the likelier."""
+    """Exact fits beat estimates. Of two exact fits the sparser wins, else the likelier."""
     likelier = (new.atoms == old.atoms) & (new.evidence > old.evidence)
     return new.verified | (new.atoms < old.atoms) | likelier
 
