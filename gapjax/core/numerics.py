@@ -46,8 +46,14 @@ def nonzero(a: Array) -> Array:
 def norm(a: Array, axis: int | None = None) -> Array:
     """‖a‖, right even where the squares would overflow or underflow."""
     peak = nonzero(lax.stop_gradient(jnp.max(jnp.abs(a), axis=axis, keepdims=True)))
+    peak = jnp.minimum(peak, largest_divisor(peak))
     squares = jnp.sum(abs2(a / peak), axis=axis)
     return jnp.where(squares == 0, 0, jnp.sqrt(nonzero(squares))) * jnp.squeeze(peak, axis)
+
+
+def largest_divisor(a: Any) -> float:
+    """XLA divides by multiplying with a reciprocal, and flushes one that is subnormal to zero."""
+    return float(jnp.finfo(a.dtype).max) / 64
 
 
 def real_dtype(a: Any) -> np.dtype:

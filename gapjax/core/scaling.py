@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from gapjax.core.numerics import all_finite, nonzero, norm, real_dtype
+from gapjax.core.numerics import all_finite, epsilon, largest_divisor, nonzero, norm, real_dtype
 from gapjax.core.operator import Operator
 from gapjax.core.solution import History, Solution, Status
 
@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     y: Array
     column_norms: Array  # the caller's A is this A times diag(column_norms)
     y_scale: Array  # the caller's y is this y times y_scale
-    valid: Array  # the caller's A and y are finite
+    valid: Array  # the caller's A and y are finite, and of a size that the dtype can work with
 
 
 def normalise(A: Operator, y: Array, mean_square: float = 1.0) -> Problem:
@@ -31,10 +31,19 @@ def with_measurements(
 ) -> Problem:
     """`normalise` for an A that has unit columns already."""
     # NaN or inf anywhere in A reaches the column norms, so A need not be read again.
-    valid = all_finite(column_norms, y)
-    y = jnp.where(valid, y, 0)
-    y_scale = nonzero(norm(y / (y.size * mean_square) ** 0.5))
-    return Problem(A, y / y_scale, column_norms, y_scale, valid)
+    size = norm(y) / (y.size * mean_square) ** 0.5
+    valid = jnp.all(jnp.append(column_norms, size) <= largest_divisor(y)) & all_finite(y)
+    valid &= (size > jnp.finfo(y.dtype).tiny / epsilon(y)) | ~_has_subnormal(y)
+    y_scale = nonzero(jnp.where(valid, size, 0))
+    return Problem(A, jnp.where(valid, y, 0) / y_scale, column_norms, y_scale, valid)
+
+
+def _has_subnormal(y: Array) -> Array:
+    """Arithmetic takes such entries for zero, so only their bits tell."""
+    y, info = lax.stop_gradient(y), jnp.finfo(y.dtype)
+    parts = jnp.stack([y.real, y.imag]) if jnp.iscomplexobj(y) else y
+    unsigned = lax.bitcast_convert_type(parts, f"uint{info.bits}") << 1
+    return jnp.any((unsigned != 0) & (unsigned >> (info.nmant + 1) == 0))
 
 
 def unscaled(A: Operator, y: Array) -> Problem:

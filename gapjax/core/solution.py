@@ -33,8 +33,8 @@ _MESSAGES = {
         "diverged: the iterates blew up, so do not use x; try smaller steps or the default settings"
     ),
     Status.INVALID_INPUT: (
-        "invalid input: the data holds NaN or inf, an option is out of range, or x is too large or "
-        "too small for this dtype (change the units, or enable jax_enable_x64)"
+        "invalid input: the data holds NaN or inf, an option is out of range, or A, y or x is too "
+        "large or too small for this dtype (change the units, or enable jax_enable_x64)"
     ),
 }
 
