@@ -16,6 +16,7 @@ class Attempt(NamedTuple):
     low: float = 0.0  # bounds on a learned noise variance, where ‖y‖² = M
     high: float = 1.0
     doubt: float = 0.0  # skipped if an estimate is at hand that is surer than this
+    optimism: float = 1.0  # below 1, a hunt jumps to conclusions, and so past some dead ends
 
 
 PENALTY = {"slab": 0.0, "signs": 4.0, "scales": 4.0}
@@ -26,6 +27,7 @@ FAST = (
     Attempt("slab", "learned", 300, 60, corrects=False),
     Attempt("scales", "learned", 300, 60, corrects=False),
     Attempt("signs", "none", 300, doubt=0.02),
+    Attempt("slab", "none", 400, 130, doubt=0.02, optimism=0.75),
     Attempt("signs", "learned", 300, 60, corrects=False, doubt=0.02),
 )
 
@@ -40,6 +42,7 @@ CAREFUL = (
     Attempt("slab", "learned", 80, low=1e-6, high=3e-5),
     Attempt("slab", "learned", 80, low=3e-2),
     Attempt("scales", "learned", 100),
+    Attempt("slab", "none", 100, 60, optimism=0.75),
     Attempt("signs", "none", 100),
     Attempt("signs", "annealed", 100),
 )

@@ -32,6 +32,7 @@ class Setting(NamedTuple):
     start: Parameters
     max_rate: Array
     noise: Noise
+    optimism: Array
 
 
 def settings(
@@ -65,7 +66,8 @@ def settings(
         growth=jnp.asarray(np.where(kinds == "annealed", 0.65, 4), real),
         corrects=jnp.array([attempt.corrects for attempt in attempts]),
     )
-    return jax.tree.map(jnp.asarray, Setting(start, max_rate, noise))
+    optimism = np.array([attempt.optimism for attempt in attempts], real)
+    return jax.tree.map(jnp.asarray, Setting(start, max_rate, noise, optimism))
 
 
 def with_floor(setting: Setting, task: Task, problem: Problem) -> Setting:

@@ -37,6 +37,7 @@ class Model(NamedTuple):
     engine: Engine
     prior: Prior
     noise: Noise
+    optimism: Array  # the prior is told this share of σ²; only 1 gives the true posterior
 
 
 class Pace(NamedTuple):
@@ -51,9 +52,10 @@ class Pace(NamedTuple):
 def step(model: Model, belief: Belief, damping: Array | float) -> tuple[Belief, Estimate]:
     """One turn each for the engine and the prior."""
     r, variance, p, w, misfit = model.engine.observe(belief.u, belief.p, belief.w, model.noise)
-    posterior = model.prior.denoise(belief.parameters, r, variance)
+    told = model.optimism * variance
+    posterior = model.prior.denoise(belief.parameters, r, told)
     # Take r back out of the posterior, so that the engine never hears its own echo.
-    slope = jnp.clip(model.engine.pool(posterior.variance) / variance, 1e-4, 0.95)
+    slope = jnp.clip(model.engine.pool(posterior.variance) / told, 1e-4, 0.95)
     new_u = (posterior.x - slope * r) / (1 - slope)
     new_p = variance * slope / (1 - slope)
     following = Belief(

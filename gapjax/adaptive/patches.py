@@ -26,7 +26,9 @@ from gapjax.core.operator import Matrix
 from gapjax.core.scaling import Problem
 
 LIMIT = 30
-PATIENCE = 3
+PATIENCE = 2
+WORTHWHILE = 0.02
+"""A step that gains less log-evidence than this for each measurement is fitting chance."""
 
 
 class _Field(NamedTuple):
@@ -58,6 +60,7 @@ class _Search(NamedTuple):
     best: _Fit
     best_step: Array
     steps: Array
+    waited: Array  # steps since the last worthwhile one
 
 
 def _field(task: Task, problem: Problem) -> tuple[_Field, _Gains]:
@@ -109,7 +112,7 @@ def _answer(fit: _Fit) -> derivative.Answer:
 
 @dataclasses.dataclass(frozen=True)
 class Patches:
-    """The rung. It stops where the evidence peaks: run on, the gains would fit chance."""
+    """The rung. It stops once the evidence levels off."""
 
     dense = True
 
@@ -121,23 +124,24 @@ class Patches:
         (field, gains), blank, wanted = _field(task, problem), nothing(problem), is_open(record)
 
         def unfinished(state: _Search) -> Array:
-            return wanted & (state.steps < LIMIT) & (state.steps - state.best_step < PATIENCE)
+            return wanted & (state.steps < LIMIT) & (state.waited < PATIENCE)
 
         def advance(state: _Search) -> _Search:
             gains, fit = _step(field, state.gains)
-            steps, rose = state.steps + 1, fit.evidence > state.best.evidence + 0.5
-            best, best_step = select(rose, (fit, steps), (state.best, state.best_step))
+            steps, gain = state.steps + 1, fit.evidence - state.best.evidence
+            best, best_step = select(gain > 0, (fit, steps), (state.best, state.best_step))
             latest = select(jnp.isfinite(fit.evidence), fit, state.latest)
-            return _Search(gains, latest, best, best_step, steps)
+            waited = jnp.where(gain > WORTHWHILE * field.y.size, 0, state.waited + 1)
+            return _Search(gains, latest, best, best_step, steps, waited)
 
         none, zero = _Fit(blank.x, blank.detector, blank.noise, blank.evidence), jnp.int32(0)
-        last = lax.while_loop(unfinished, advance, _Search(gains, none, none, zero, zero))
+        last = lax.while_loop(unfinished, advance, _Search(gains, none, none, zero, zero, zero))
         x, detector, noise = _answer(last.best)
         finding = blank._replace(
             x=x,
             detector=detector,
             noise=noise,
-            settled=last.best_step < LIMIT,
+            settled=last.waited > 0,
             evidence=last.best.evidence,
         )
         promise = abs2(last.latest.x) + last.latest.power

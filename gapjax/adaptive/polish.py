@@ -39,6 +39,7 @@ class _Fit(NamedTuple):
     x: Array
     worth: Array  # how much the misfit would grow without each atom; inf off the support
     error: Array  # the ‖x − truth‖² that rounding would explain, if the support were right
+    misfit: Array
 
 
 class _Pruning(NamedTuple):
@@ -73,10 +74,13 @@ def by_factorisation(A: Array, y: Array, rank: Array, promise: Array) -> Polishe
         return following._replace(rounds=following.rounds - 1)
 
     infinity = jnp.full(columns, jnp.inf, promise.dtype)
-    nothing = _Fit(jnp.zeros(columns, y.dtype), infinity, infinity[0])
+    nothing = _Fit(jnp.zeros(columns, y.dtype), infinity, infinity[0], infinity[0])
     first = _Pruning(nothing, place < most, jnp.int32(0), jnp.int32(24))
     fit = lax.while_loop(lambda state: state.rounds > 0, prune, first).fit
-    exact = fit.error < 1e-4 * energy(fit.x)
+    # Enough atoms bring faint noise down to rounding error too, but not in each spare equation.
+    spare = (1 - jnp.sum(fit.x != 0) / rows).astype(promise.dtype)
+    exact = fit.misfit <= refit.rounding_energy(y, fit.x) * spare * jnp.maximum(spare, 0.25)
+    exact &= fit.error < 1e-4 * energy(fit.x)
     few = exact & refit.is_sparse_enough(fit.x, equations)
     return Polished(fit.x, exact, when(few, lambda: _is_unambiguous(A, fit.x != 0), few))
 
@@ -107,6 +111,7 @@ def _shortest_fit(A: Array, y: Array, support: Array, place: Array) -> tuple[_Fi
         x,
         jnp.full(columns, jnp.inf, worth.dtype).at[index].set(worth),
         refit.rounding_energy(y, x) / rows * jnp.sum(spread),
+        jnp.append(unexplained, 0)[jnp.sum(used)],
     )
     return fit, jnp.zeros(columns, bool).at[index].set(dependent)
 

@@ -87,7 +87,7 @@ class _Rules(NamedTuple):
     patience: Any
     doubt: Any
     penalty: Any
-    hunts: Any  # it is an estimate only if the noise is given
+    hunts: Any  # if annealed, it is also an estimate when the noise is given
     needs_silence: Any
     needs_ignorance: Any  # of the noise level
 
@@ -123,7 +123,7 @@ class Passing:
 
         def model_of(attempt: Array | int) -> Model:
             setting = jax.tree.map(lambda leaf: leaf[attempt], settings)
-            return Model(engine, models.configure(prior, setting, task), setting.noise)
+            return Model(engine, models.configure(prior, setting, task), *setting[2:])
 
         def attempt(best: _Best, number: Array) -> tuple[_Best, None]:
             refines = number == len(self.attempts)
@@ -143,7 +143,7 @@ class Passing:
             )
             start = select(refines, best.belief, passing.ignorance(model, blank.x, rows / columns))
             run = passing.run(model, start, pace, active)
-            finding = _estimate(problem, run, rule.penalty, known | ~rule.hunts, blank)
+            finding = _estimate(problem, run, rule.penalty, ~rule.needs_silence & (known | ~rule.hunts), blank)
             promising = silent & (rule.hunts | (run.estimate.noise < NEARLY_EXACT))
             promising &= (run.iterations > 0) & ~refines
             finding = exact_finding(_polish(problem, spectrum, run, promising), finding)
@@ -169,7 +169,7 @@ class Passing:
         setting = models.with_floor(memo[0], task, problem)
         prior = models.configure(models.prior(self.prior, task, problem), setting, task)
         engine = models.smooth_engine(self.engine, task, problem, spectrum)
-        return derivative.at_fixed_point(Model(engine, prior, setting.noise), memo[1])
+        return derivative.at_fixed_point(Model(engine, prior, *setting[2:]), memo[1])
 
     def _suffices(self, finding: Finding) -> Array:
         """Whole blocks that fit exactly are too unlikely a coincidence to look any further."""
