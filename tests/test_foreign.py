@@ -4,12 +4,14 @@ import weakref
 import jax
 import jax.numpy as jnp
 import numpy as np
+import planted
 import pylops
 import pytest
 import scipy.sparse
 from jax.experimental import sparse as jsparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+import gapjax
 from gapjax.core.inputs import check_problem
 from gapjax.core.operator import Matrix
 from gapjax.operators import from_matrix
@@ -185,3 +187,20 @@ def test_linear_operator_made_inside_jit_outlives_the_trace():
 def test_unusable_operators_are_refused(operator, message):
     with pytest.raises(ValueError, match=message):
         from_matrix(operator)
+
+
+def test_a_temporary_linear_operator_lives_until_its_product_is_done():
+    slow = jax.jit(
+        lambda x: jax.lax.fori_loop(0, 10**6, lambda _, v: jnp.abs(jnp.sin(v) / 2), x) + 1
+    )
+    for _ in range(2):  # the second time, nothing waits for a compilation
+        product = from_matrix(aslinearoperator(DENSE)).matvec(slow(jnp.ones(8)))
+        np.testing.assert_allclose(product, DENSE.sum(axis=1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("wrap", [scipy.sparse.csr_array, aslinearoperator])
+def test_gap_recovers_through_them(wrap):
+    matrix = scattered(count=60_000).tocsr()
+    x = planted.sparse_signal(np.random.default_rng(0), SHAPE[1], 100)
+    solution = gapjax.gap(wrap(matrix), matrix @ x)
+    assert solution.verified and planted.distortion(x, solution.x) < 1e-10

@@ -1,10 +1,12 @@
 import functools
 import json
 import os
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import planted
 import pytest
 from hypothesis import given, settings
@@ -262,6 +264,13 @@ def test_an_unusable_path_fails_before_any_trial(tmp_path):
         run(Interrupted(after=0), path=tmp_path)
 
 
+def web(value):
+    nodes = [types.SimpleNamespace(value=value) for _ in range(100)]
+    for node in nodes:
+        node.others = list(nodes)
+    return nodes[0]
+
+
 def reading_a_global(value):
     scope = {"gapjax": gapjax, "option": value}
     return eval("lambda A, y: [gapjax.gap(A, y, option) for _ in 'a'][0]", scope)
@@ -278,6 +287,8 @@ def reading_a_global(value):
         lambda v: eval(f"lambda A, y: {v} * y"),
         lambda v: [baselines.sl0, baselines.laplace_bcs][v],
         lambda v: Interrupted(v),
+        lambda v: pd.DataFrame(MATRIX + v),
+        web,
         lambda v: operators.random_dct(v, 20, 48),
         lambda v: operators.from_matrix(aslinearoperator(MATRIX + v)),
         lambda v: operators.from_functions(lambda x: (v + 2) * x, shape=(4, 4)),

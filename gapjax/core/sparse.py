@@ -79,7 +79,8 @@ def from_scipy(matrix: Any, name: str) -> Operator:
     step = 1 << max(values.size.bit_length() - 3, 0)
     padding = (0, step - values.size % step)
     rows, columns = (np.pad(index.astype(np.int32), padding) for index in (rows, columns))
-    return Sparse(*jax.device_put((rows, columns, np.pad(values, padding))), shape)
+    rows, columns, values = jax.device_put((rows, columns, np.pad(values, padding)))
+    return Sparse(rows, columns, values, shape)
 
 
 def _check_values(
@@ -102,6 +103,9 @@ def _check_values(
 def from_jax(matrix: Any, name: str) -> Operator:
     """A matrix of `jax.experimental.sparse`, concrete or traced."""
     shape = int(matrix.shape[0]), int(matrix.shape[1])
+    rows: Any
+    columns: Any
+    values: Any
     if not is_traced(matrix):
         with jax.ensure_compile_time_eval():
             rows, columns, values = map(np.asarray, _entries(matrix))

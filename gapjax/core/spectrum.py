@@ -13,7 +13,7 @@ def squared_norm(A: Operator, dtype: DTypeLike, weights: ArrayLike = 1.0, steps:
     rows = A.shape[0]
 
     def step(_: Array, u: Array) -> Array:
-        return A.matvec(weights * A.rmatvec(u / nonzero(jnp.sqrt(energy(u)))))
+        return A.matvec(A.rmatvec(u / nonzero(jnp.sqrt(energy(u)))) * weights)
 
     # Entries of ±1 alone can be exactly orthogonal to the top singular vector of a structured A.
     start = probe(rows, dtype) * (2 + jnp.cos(jnp.arange(rows))).astype(dtype)

@@ -4,6 +4,8 @@ import dataclasses
 import dis
 import functools
 import hashlib
+import logging
+import os
 import sys
 import types
 from collections.abc import Iterator, Mapping
@@ -26,14 +28,14 @@ def fingerprint(value: Any) -> str:
     by the values that it reads, so two lambdas that differ in one option are told apart.
     """
     digest = hashlib.sha256()
-    for part in _parts(value, ()):
+    for part in _parts(value, (), {}):
         digest.update(part if isinstance(part, bytes) else part.encode(errors="replace") + b"\0")
     while isinstance(value, functools.partial):
         value = value.func
     return f"{getattr(value, '__name__', type(value).__name__)} {digest.hexdigest()[:16]}"
 
 
-def _parts(value: Any, ancestors: tuple[int, ...]) -> Iterator[str | bytes]:
+def _parts(value: Any, ancestors: tuple[int, ...], seen: dict[int, Any]) -> Iterator[str | bytes]:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
@@ -43,10 +45,14 @@ def _parts(value: Any, ancestors: tuple[int, ...]) -> Iterator[str | bytes]:
         yield repr(value)
     elif isinstance(value, types.ModuleType | type | types.BuiltinFunctionType | np.ufunc):
         yield value.__name__
+    elif id(value) in seen:
+        yield f"again {seen[id(value)][0]}"
     elif id(value) not in ancestors and len(ancestors) < _DEPTH:
+        if hasattr(value, "__dict__") and not callable(value):  # a web of objects is walked once
+            seen[id(value)] = len(seen), value
         yield f"{type(value).__name__}("
         for child in _children(value):
-            yield from _parts(child, (*ancestors, id(value)))
+            yield from _parts(child, (*ancestors, id(value)), seen)
         yield ")"
 
 
@@ -71,12 +77,20 @@ def _children(value: Any) -> list[Any]:
         return list(value)
     if hasattr(value, "__wrapped__"):  # jitted
         return [value.__wrapped__]
+    if isinstance(value, os.PathLike):
+        return [os.fspath(value)]
+    if isinstance(value, logging.Logger):
+        return []
     call = [type(value).__call__] if callable(value) else []
     if dataclasses.is_dataclass(value):
         fields = [field.name for field in dataclasses.fields(value) if field.compare]
         return [*call, *(getattr(value, name, None) for name in fields)]
     if hasattr(value, "get_params"):  # a scikit-learn estimator, whatever it has been fitted to
         return [value.get_params()]
+    if isinstance(value, np.ndarray):
+        return [value.tolist()]
+    if hasattr(type(value), "__array__") and not call:  # such as a pandas table
+        return [np.asarray(value)]
     return [*call, getattr(value, "__dict__", None)]
 
 

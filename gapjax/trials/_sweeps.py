@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+import gapjax
 from gapjax.core.numerics import is_traced
 from gapjax.trials import _problems
 from gapjax.trials._fingerprint import fingerprint
@@ -68,7 +69,7 @@ def phase_transition(
     solver, digest = _checked(solver, "solver")
     settings = {
         "run": "phase_transition",
-        "solver": digest if solver_id is None else str(solver_id),
+        "solver": _known_as(digest, solver_id),
         "shape": list(shape),
         "matrix": None if operator is None else fingerprint(operator),
         "snr_db": noise,
@@ -125,7 +126,7 @@ def sweep(
         Trial(_WithoutData(draw), solver, digest + family),
         None,
         _as_values(values, "values"),
-        {"run": "sweep", "solver": digest if solver_id is None else str(solver_id), "draw": family},
+        {"run": "sweep", "solver": _known_as(digest, solver_id), "draw": family},
         trials=trials,
         seed=seed,
         path=path,
@@ -175,6 +176,10 @@ def _checked(function: Any, name: str) -> tuple[Callable[..., Any], str]:
     except TypeError:
         function = function.__call__
     return function, digest
+
+
+def _known_as(digest: str, solver_id: str | None) -> str:
+    return f"{digest} with gapjax {gapjax.__version__}" if solver_id is None else str(solver_id)
 
 
 def _requires_k(solver: Callable[..., Any]) -> bool:
