@@ -1,0 +1,62 @@
+"""The `gapjax` command. Its interface is the command line; the modules here are internal."""
+
+import argparse
+import io
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+import gapjax
+from gapjax.cli import demo, runtime, solve, transition
+from gapjax.cli.report import Exit
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command line, by default the process's own, and returns its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a file name need not suit the terminal
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with runtime.configured():
+            code = args.run(args)
+        sys.stdout.flush()
+        return int(code)
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.BROKEN_PIPE
+    except Exception as error:
+        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            cause = "this problem is too large for the memory that is free"
+        elif isinstance(error, ValueError | OSError):  # how readers and solvers refuse input
+            cause = str(error)
+        else:
+            traceback.print_exc()
+            return Exit.BUG
+        print(f"gapjax: error: {cause}", file=sys.stderr)
+        return Exit.BAD_INPUT
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gapjax",
+        description="Recover a sparse signal x from few measurements y = Ax.",
+        epilog="Exit codes: 0 success, 1 no convergence, 2 bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"gapjax {gapjax.__version__}")
+    commands = parser.add_subparsers(title="commands", required=True)
+    for name, command in [("solve", solve), ("transition", transition), ("demo", demo)]:
+        summary = (command.__doc__ or "").partition(": ")[2]
+        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_arguments(own)
+        own.set_defaults(run=command.run)
+    return parser

@@ -27,7 +27,9 @@ PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 def suffix(path: str) -> str:
     """The format that a path asks for. Standard output, pipes and devices get CSV."""
-    return Path(path).suffix.lower() or (".csv" if path == "-" or _is_stream(path) else "")
+    return Path(path).suffix.lower() or (
+        ".csv" if is_standard_output(path) or _is_stream(path) else ""
+    )
 
 
 def encode(x: np.ndarray, kind: str) -> bytes:
@@ -49,7 +51,7 @@ def check_outputs(
     for path, suffixes in outputs:
         if path is None:
             continue
-        if path != "-":
+        if not is_standard_output(path):
             _check_place(path, taken)
             taken[path] = "the other output"
         if suffix(path) not in suffixes:
@@ -58,8 +60,9 @@ def check_outputs(
 
 def write(path: str, data: bytes) -> None:
     """Replaces a file in one step, so that a failure leaves the old one as it was."""
-    if path == "-":
-        sys.stdout.write(data.decode())
+    if is_standard_output(path):
+        sys.stdout.flush()
+        sys.stdout.buffer.write(data)
         return
     try:
         if _is_stream(path):
@@ -68,6 +71,10 @@ def write(path: str, data: bytes) -> None:
             _replace(Path(os.path.realpath(path)), data)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def is_standard_output(path: str) -> bool:
+    return path in ("-", "/dev/stdout")
 
 
 def _replace(target: Path, data: bytes) -> None:

@@ -1,0 +1,62 @@
+"""The solvers by name, and which options each one takes."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gapjax
+from gapjax import baselines
+from gapjax.cli.files.table import InputError
+
+
+class Method(NamedTuple):
+    solver: Callable[..., gapjax.Solution]
+    required: tuple[str, ...] = ()  # in the order of the solver's arguments after A and y
+    optional: tuple[str, ...] = ()
+
+    def takes(self, option: str) -> bool:
+        return option in self.required + self.optional
+
+    def call(self, A: Any, y: Any, /, **options: Any) -> gapjax.Solution:
+        """Solves with those of the options that this method takes."""
+        keywords = {name: options[name] for name in self.optional if name in options}
+        return self.solver(A, y, *(options[name] for name in self.required), **keywords)
+
+
+METHODS = {
+    "solve": Method(gapjax.solve, (), ("noise_std", "correlation", "block_size", "groups")),
+    "gap": Method(gapjax.gap),
+    "correlated_gap": Method(gapjax.correlated_gap, ("correlation",)),
+    "basis_pursuit": Method(baselines.basis_pursuit, (), ("noise_std",)),
+    "bsbl": Method(baselines.bsbl, ("block_size",), ("noise_std",)),
+    "iht": Method(baselines.iht, ("k",)),
+    "laplace_bcs": Method(baselines.laplace_bcs, (), ("noise_std",)),
+    "omp": Method(baselines.omp, ("k",)),
+    "sl0": Method(baselines.sl0, (), ("noise_std",)),
+}
+
+_FLAGS = {
+    "noise_std": "--noise",
+    "correlation": "--correlation",
+    "block_size": "--block-size",
+    "k": "--sparsity",
+}
+
+
+def method_name(text: str) -> str:
+    """An argparse type."""
+    name = text.strip().lower().replace("-", "_")
+    if name not in METHODS:
+        raise argparse.ArgumentTypeError(f"no method {text!r}; choose from {', '.join(METHODS)}")
+    return name
+
+
+def check_options(name: str, options: dict[str, Any]) -> None:
+    """Refuses a missing option, and one that the method would ignore."""
+    for option in options:
+        if not METHODS[name].takes(option):
+            others = ", ".join(other for other, method in METHODS.items() if method.takes(option))
+            raise InputError(f"--method {name} takes no {_FLAGS[option]}; these do: {others}")
+    for option in METHODS[name].required:
+        if option not in options:
+            raise InputError(f"--method {name} needs {_FLAGS[option]}")

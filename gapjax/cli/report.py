@@ -1,0 +1,66 @@
+"""What the commands hand back: exit codes, notes, JSON and pictures."""
+
+import enum
+import io
+import json
+import math
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import gapjax
+from gapjax.cli.files import writing
+from gapjax.cli.files.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+JSON_VERSION = 1
+
+
+class Exit(enum.IntEnum):
+    SUCCESS = 0
+    NOT_CONVERGED = 1
+    BAD_INPUT = 2  # argparse's code too
+    BUG = 3
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141
+
+
+def print_notes(*tables: Table) -> list[str]:
+    """Tells the user all that was left out of these files."""
+    notes = [f"{table.name}: {note}" for table in tables for note in table.notes]
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+    return notes
+
+
+def as_json(command: str, content: dict[str, Any]) -> bytes:
+    """Strict JSON: NaN and inf become null, and a complex array its real and imaginary parts."""
+    header = {"format": f"gapjax.{command}", "version": JSON_VERSION, "gapjax": gapjax.__version__}
+    return json.dumps(_plain(header | content), allow_nan=False).encode() + b"\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        parts = {"real": value.real, "imag": value.imag} if np.iscomplexobj(value) else None
+        return _plain(parts or value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """A figure that needs no display."""
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), dpi=120, layout="constrained")
+
+
+def save_figure(figure: "Figure", path: str) -> None:
+    stream = io.BytesIO()
+    figure.savefig(stream, format=writing.suffix(path)[1:])
+    writing.write(path, stream.getvalue())
