@@ -59,7 +59,7 @@ class Independent(NamedTuple):
         return abs2(x)
 
     def accepts(self, refitted: Array, annealed: Array) -> Array | bool:
-        """Whether to keep an inexact refit, by ‖y − Ax‖². Always: annealing has fitted the noise."""
+        """Whether to keep an inexact refit, by ‖y − Ax‖². Always: annealing fits the noise."""
         return True
 
 
