@@ -1,0 +1,105 @@
+"""Derivatives through `solve`, against finite differences."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import planted
+import pytest
+
+import gapjax
+from gapjax import correlation, operators
+
+M, N = 128, 256
+
+
+def noisy(y, level=0.02):
+    return y + level * np.random.default_rng(1).standard_normal(y.shape)
+
+
+def direction(like, seed=2):
+    rng = np.random.default_rng(seed)
+    real = rng.standard_normal(np.shape(like))
+    return real + 1j * rng.standard_normal(real.shape) if np.iscomplexobj(like) else real
+
+
+def check(function, primals, tangents, step=1e-6, tolerance=1e-3):
+    """jvp against a central difference, and grad against jvp."""
+    moved = [[p + sign * step * t for p, t in zip(primals, tangents, strict=True)] for sign in (1, -1)]
+    difference = (function(*moved[0]) - function(*moved[1])) / (2 * step)
+    x, forward = jax.jvp(function, primals, tangents)
+    assert np.linalg.norm(forward - difference) < tolerance * np.linalg.norm(difference)
+    weights = direction(x, 3)
+    backward = jax.vjp(function, *primals)[1](weights)
+    total = sum(np.sum(b * t).real for b, t in zip(backward, tangents, strict=True))
+    np.testing.assert_allclose(total, np.sum(weights * forward).real, rtol=1e-6)
+
+
+def estimate(A, y, **options):
+    return gapjax.solve(A, y, **options).x
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_an_exact_recovery_moves_with_its_support(x64, complex_):
+    A, x, y = planted.standard(0, 20, M, N, complex_)
+    dA, dx = direction(A) / M**0.5, direction(x) * (x != 0)
+    check(estimate, (A, y), (dA, dA @ x + A @ dx))
+
+
+def test_the_jacobian_of_an_exact_recovery_is_the_pseudoinverse_of_its_atoms():
+    A, x, y = planted.standard(0, 20, M, N)
+    expected = np.zeros((N, M))
+    expected[x != 0] = np.linalg.pinv(A[:, x != 0])
+    jacobian = jax.jacrev(functools.partial(estimate, A))(y.astype(np.float32))
+    np.testing.assert_allclose(jacobian, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"noise_std": 0.02}], ids=["learned", "given"])
+def test_a_noisy_estimate_moves_with_its_fixed_point(x64, options):
+    A, _, y = planted.standard(0, 20, M, N)
+    function = functools.partial(estimate, **options)
+    check(function, (A, noisy(y)), (direction(A) / M**0.5, direction(y)))
+
+
+def test_the_careful_engine(x64):
+    rng = np.random.default_rng(0)
+    A = np.cos(np.pi * np.outer(np.arange(30) + 0.5, np.arange(90)) / 90)
+    y = noisy(A @ planted.sparse_signal(rng, 90, 3), 0.05)
+    check(estimate, (A, y), (direction(A), direction(y)))
+
+
+def test_blocks(x64):
+    A, _, y, _ = planted.blocks(0, 5, M, N, size=8)
+    function = functools.partial(estimate, block_size=8, escalate=False)
+    check(function, (A, noisy(y)), (direction(A) / M**0.5, direction(y)))
+
+
+def test_a_general_correlation(x64):
+    A = planted.gaussian_matrix(np.random.default_rng(0), 40, 96)
+    y = noisy(A @ np.sin(np.arange(96) / 9))
+    C = correlation.exponential(96, 0.95)
+    function = functools.partial(estimate, correlation=C, escalate=False)
+    check(function, (A, y), (direction(A) / 7, direction(y)))
+
+
+def test_the_data_of_an_operator(x64):
+    Phi = operators.random_dct(0, M, N)
+    y = noisy(np.asarray(Phi @ planted.standard(0, 20, M, N)[1]))
+
+    def function(gains, y):
+        A = operators.from_functions(lambda x: gains * (Phi @ x), shape=Phi.shape)
+        return estimate(A, y, escalate=False)
+
+    check(function, (np.linspace(1, 2, M), y), (direction(y, 4), direction(y)))
+
+
+def test_vmap_of_grad_under_jit_treats_each_lane_as_alone():
+    A, x, y = planted.standard(0, 20, M, N)
+    Y = np.stack([y, noisy(y), 0 * y, np.nan * y]).astype(np.float32)
+    A, weights = A.astype(np.float32), direction(x).astype(np.float32)
+    gradient = jax.grad(lambda A, y: jnp.vdot(weights, estimate(A, y, escalate=False)), (0, 1))
+    together = jax.jit(jax.vmap(gradient, (None, 0)))(A, Y)
+    for lane in range(3):
+        for got, expected in zip(together, gradient(A, Y[lane]), strict=True):
+            assert np.linalg.norm(got[lane] - expected) <= 1e-2 * np.linalg.norm(expected)
