@@ -72,7 +72,9 @@ def record(
         rows = [row for row in rows if row["part"] != part]
         for score in parts[part](options):
             cells = score.cells()
-            tqdm.write("{case:46} {measure:38} {value:>9} {relation} {target} {met}".format(**cells))
+            tqdm.write(
+                "{case:46} {measure:38} {value:>9} {relation} {target} {met}".format(**cells)
+            )
             rows.append({"part": part, **cells, "seed": options.seed, "version": VERSION})
         rows.sort(key=lambda row: list(parts).index(row["part"]))
         if rows:

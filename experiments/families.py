@@ -1,6 +1,6 @@
 """The matrices and signals of the recovery targets and the benchmark, made with NumPy alone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pywt
@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 
 class Case(NamedTuple):
-    A: np.ndarray
+    A: Any  # an array, or an operator
     y: np.ndarray
     x: np.ndarray
     noise_std: float = 0.0

@@ -90,8 +90,9 @@ def signs(options: Namespace) -> Iterator[Score]:
 
 
 def complex_data(options: Namespace) -> Iterator[Score]:
+    """The target, 158, is the limit of message passing on real data."""
     for family in ("complex Gaussian", "partial Fourier"):
-        yield from k50(options, family, range(152, 193, 8), 152, family=family)
+        yield from k50(options, family, range(160, 193, 8), 158, family=family)
 
 
 def peers(cases: list[Case]) -> dict[str, float]:

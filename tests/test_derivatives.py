@@ -26,7 +26,9 @@ def direction(like, seed=2):
 
 def check(function, primals, tangents, step=1e-6, tolerance=1e-3):
     """jvp against a central difference, and grad against jvp."""
-    moved = [[p + sign * step * t for p, t in zip(primals, tangents, strict=True)] for sign in (1, -1)]
+    moved = [
+        [p + sign * step * t for p, t in zip(primals, tangents, strict=True)] for sign in (1, -1)
+    ]
     difference = (function(*moved[0]) - function(*moved[1])) / (2 * step)
     x, forward = jax.jvp(function, primals, tangents)
     assert np.linalg.norm(forward - difference) < tolerance * np.linalg.norm(difference)

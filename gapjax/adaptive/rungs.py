@@ -143,7 +143,9 @@ class Passing:
             )
             start = select(refines, best.belief, passing.ignorance(model, blank.x, rows / columns))
             run = passing.run(model, start, pace, active)
-            finding = _estimate(problem, run, rule.penalty, ~rule.needs_silence & (known | ~rule.hunts), blank)
+            finding = _estimate(
+                problem, run, rule.penalty, ~rule.needs_silence & (known | ~rule.hunts), blank
+            )
             promising = silent & (rule.hunts | (run.estimate.noise < NEARLY_EXACT))
             promising &= (run.iterations > 0) & ~refines
             finding = exact_finding(_polish(problem, spectrum, run, promising), finding)

@@ -1,0 +1,27 @@
+"""gapjax beside its peers. Run `python -m experiments.benchmark` on an otherwise idle machine.
+
+It writes experiments/results/benchmark.csv and docs/figures/benchmark.png.
+"""
+
+import functools
+from pathlib import Path
+
+from experiments import _scores
+from experiments.benchmark import frontier, loops, race
+from experiments.benchmark.contests import CONTESTS
+
+PARTS: dict[str, _scores.Part] = {
+    **{name: functools.partial(race.run, name, contest) for name, contest in CONTESTS.items()},
+    "iteration": loops.iteration,
+    "scaling": loops.scaling,
+    "frontier": frontier.measure,
+}
+
+parser = _scores.parser(__doc__, PARTS)
+parser.add_argument(
+    "--crsparse", type=Path, metavar="PYTHON", help="the Python of an environment with CR-Sparse"
+)
+options = parser.parse_args()
+options.crsparse = options.crsparse and options.crsparse.absolute()
+rows = _scores.record("benchmark", PARTS, options)
+frontier.draw(rows, _scores.figure_path("benchmark", options))

@@ -1,0 +1,174 @@
+"""The contests: a problem, its entrants, and the ratios that gapjax aims for."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+import gapjax
+from experiments import families
+from experiments.benchmark import images, peers
+from experiments.benchmark.race import Contest, Entrant, Result
+from experiments.families import Case
+from gapjax import GapConfig, correlation, operators
+
+Results = dict[str, Result]
+Verdicts = Iterator[tuple[Any, ...]]
+
+BLOCK_C = correlation.block_diagonal(families.exponential(10, 0.99), 50)
+
+
+def ours(solver: Callable[..., Any], *arguments: Any, share: float = 1, **options: Any) -> Entrant:
+    return Entrant(lambda case: solver(case.A, case.y, *arguments, **options).x, False, share)
+
+
+def faster(results: Results, one: str, other: str, target: float | None = None) -> tuple[Any, ...]:
+    ratio = results[other].seconds / results[one].seconds
+    return (one, f"times faster than {other}", ratio, *(("≥", target) if target else ()))
+
+
+def no_worse(results: Results, one: str, other: str) -> tuple[Any, ...]:
+    ratio = np.median(results[one].distortions) / np.median(results[other].distortions)
+    return one, f"distortion over that of {other}", ratio, "≤", 1
+
+
+def _single(results: Results, first: Any) -> Verdicts:
+    yield faster(results, "solve", "OMP", 2)
+    yield faster(results, "solve", "spgl1", 40)
+    yield faster(results, "solve", "gap, paper config", 100)
+    yield "solve", "first call within, s", first["solve"]["seconds"], "≤", 3
+    yield faster(results, "gap", "gap, paper config", 15)
+    yield no_worse(results, "gap", "gap, paper config")
+
+
+def _batch(results: Results, first: Any) -> Verdicts:
+    yield faster(results, "solve_many", "OMP, Gram matrix", 15)
+
+
+def _noisy(results: Results, first: Any) -> Verdicts:
+    yield faster(results, "solve", "LassoCV", 10)
+    yield no_worse(results, "solve", "LassoCV")
+    yield faster(results, "solve", "celer LassoCV")
+
+
+def _blocks(results: Results, first: Any) -> Verdicts:
+    for one in ("solve, C given", "solve, C learned") if "CR-Sparse BSBL-BO" in results else ():
+        yield faster(results, one, "CR-Sparse BSBL-BO", 5)
+        lead = results[one].success - results["CR-Sparse BSBL-BO"].success
+        yield one, "points of success over CR-Sparse BSBL-BO", lead, "≥", 0
+
+
+def _correlated(results: Results, first: Any) -> Verdicts:
+    yield faster(results, "correlated_gap", "correlated_gap, paper config", 10)
+    yield no_worse(results, "correlated_gap", "correlated_gap, paper config")
+
+
+def _large(results: Results, first: Any) -> Verdicts:
+    yield faster(results, "solve", "OMP", 5)
+    yield "solve", "copies of A, the caller's included", 1 + first["solve"]["growth"] / 50, "≤", 5
+
+
+def _image(image: Any, lead: float, speed: float | None, results: Results, _: Any) -> Verdicts:
+    psnr = {key: images.psnr(image(), np.mean(own.distortions)) for key, own in results.items()}
+    yield from ((key, "PSNR, dB", value) for key, value in psnr.items())
+    best = max(value for key, value in psnr.items() if key != "solve")
+    yield "solve", "dB above the best peer", psnr["solve"] - best, "≥", lead
+    yield faster(results, "solve", "spgl1", speed)
+
+
+def _huge(results: Results, first: Any) -> Verdicts:
+    yield "solve", "memory of the whole process, MB", first["solve"]["peak"], "≤", 2000
+
+
+def shared_matrix(rng: Generator) -> Case:
+    A = families.matrix(rng, "Gaussian", 250, 500)
+    X = rng.permuted(rng.standard_normal((1000, 500)) * (np.arange(500) < 90), axis=1)
+    return Case(A, X @ A.T, X)
+
+
+def fast_transform(rng: Generator, n: int) -> Case:
+    """N/10 non-zeros from N/2 random rows of a DCT."""
+    A = operators.random_dct(int(rng.integers(2**31)), n // 2, n)
+    x = rng.permutation(rng.standard_normal(n) * (np.arange(n) < n // 10)).astype(np.float32)
+    return Case(A, np.asarray(A @ x), x)
+
+
+_IMAGE_ENTRANTS = {"solve": Entrant(images.solve, False), "spgl1": Entrant(images.basis_pursuit)}
+
+CONTESTS = {
+    "single": Contest(
+        functools.partial(families.sparse, k=90),
+        100,
+        {
+            "solve": ours(gapjax.solve),
+            "gap": ours(gapjax.gap),
+            "gap, paper config": ours(gapjax.gap, GapConfig.paper(), share=0.2),
+            "OMP": Entrant(peers.omp),
+            "Lasso": Entrant(peers.lasso, share=0.4),
+            "spgl1": Entrant(peers.basis_pursuit, share=0.4),
+            "HiGHS": Entrant(peers.highs, share=0.12),
+        },
+        _single,
+    ),
+    "batch": Contest(
+        shared_matrix,
+        4,
+        {"solve_many": ours(gapjax.solve_many), "OMP, Gram matrix": Entrant(peers.omp_gram)},
+        _batch,
+    ),
+    "noisy": Contest(
+        functools.partial(families.sparse, k=90, snr_db=30),
+        20,
+        {
+            "solve": ours(gapjax.solve),
+            "LassoCV": Entrant(peers.lasso_cv),
+            "celer LassoCV": Entrant(peers.celer_cv, share=0.2),
+        },
+        _noisy,
+    ),
+    "blocks": Contest(
+        functools.partial(families.blocks, count=15),
+        20,
+        {
+            "solve, C given": ours(gapjax.solve, correlation=BLOCK_C),
+            "solve, C learned": ours(gapjax.solve, block_size=10),
+            "CR-Sparse BSBL-BO": Entrant(None),
+        },
+        _blocks,
+        "float64",
+    ),
+    "correlated": Contest(
+        functools.partial(families.blocks, count=11),
+        8,
+        {
+            "correlated_gap": ours(gapjax.correlated_gap, BLOCK_C),
+            "correlated_gap, paper config": ours(
+                gapjax.correlated_gap, BLOCK_C, GapConfig.paper_correlated(), share=0.5
+            ),
+        },
+        _correlated,
+    ),
+    "large": Contest(
+        functools.partial(families.sparse, k=900, shape=(2500, 5000)),
+        4,
+        {"solve": ours(gapjax.solve), "OMP": Entrant(peers.omp, share=0.5)},
+        _large,
+    ),
+    "photograph": Contest(
+        images.photograph,
+        1,
+        _IMAGE_ENTRANTS,
+        functools.partial(_image, images.camera, 1.5, 20),
+    ),
+    "scan": Contest(
+        lambda rng: images.scan(rng, images.phantom()),
+        1,
+        {**_IMAGE_ENTRANTS, "zero filling": Entrant(images.zero_filling)},
+        functools.partial(_image, images.phantom, 0, None),
+    ),
+    "huge": Contest(
+        functools.partial(fast_transform, n=2**20), 2, {"solve": ours(gapjax.solve)}, _huge
+    ),
+}

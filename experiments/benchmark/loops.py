@@ -1,0 +1,68 @@
+"""Ratios of gapjax to itself: an iteration beside its products, and a problem beside a smaller."""
+
+import functools
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import gapjax
+from experiments import families
+from experiments._scores import Score
+from experiments.benchmark.clock import timed
+from experiments.benchmark.contests import fast_transform
+from gapjax.adaptive import amp
+from gapjax.core.operator import Matrix
+
+
+def interleaved(calls: list[Callable[[], Any]], rounds: int) -> np.ndarray:
+    """The median time of each call, after one round that compiles."""
+    return np.median([[timed(call)[0] for call in calls] for _ in range(rounds + 1)][1:], axis=0)
+
+
+@jax.jit
+def bare(A: Matrix, y: Array, steps: int) -> Array:
+    return lax.fori_loop(0, steps, lambda _, z: y + 0.1 * A.matvec(A.rmatvec(z)), y)
+
+
+@jax.jit
+def message_passing(A: Matrix, y: Array, steps: int) -> Array:
+    return lax.fori_loop(0, steps, lambda _, state: amp.step(A, y, state), amp.start(A, y)).x
+
+
+def iteration(options: Namespace) -> Iterator[Score]:
+    """Long loops on a problem that is too hard for them to finish early."""
+    case = families.sparse(np.random.default_rng(options.seed), 220)
+    A, y = Matrix(jnp.asarray(case.A)), jnp.asarray(case.y / case.y.std())
+    config = gapjax.GapConfig.paper().replace(beta=1e-9, max_iterations=30)
+    steps = int(gapjax.gap(A, y, config).iterations)
+    calls = [
+        functools.partial(bare, A, y, steps),
+        lambda: gapjax.gap(A, y, config).x,
+        functools.partial(message_passing, A, y, steps),
+    ]
+    products, *others = interleaved(calls, 15)
+    yield Score("products with A and Aᴴ", "time of an iteration, µs", 1e6 * products / steps)
+    for name, seconds in zip(("gap", "first engine of solve"), others, strict=True):
+        yield Score(name, "times the bare products", seconds / products, "≤", 1.3)
+
+
+def scaling(options: Namespace) -> Iterator[Score]:
+    sizes = (10**4, 10**5, 10**6)
+    cases = [fast_transform(np.random.default_rng(options.seed), n) for n in sizes]
+
+    def solve(case: families.Case) -> Array:
+        return gapjax.solve(case.A, case.y).x
+
+    times = interleaved([functools.partial(solve, case) for case in cases], 3)
+    for place, (n, case) in enumerate(zip(sizes, cases, strict=True)):
+        yield Score(f"N={n}", "warm time, ms", 1e3 * times[place])
+        yield Score(f"N={n}", "distortion", families.distortion(case.x, solve(case)))
+        if place:
+            yield Score(
+                f"N={n}", "times a tenth of the N", times[place] / times[place - 1], "≤", 15
+            )
