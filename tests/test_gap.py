@@ -76,6 +76,13 @@ def test_detectors_end_higher_on_the_support():
     assert detector[np.abs(x) > 0.5].min() > detector[x == 0].max()
 
 
+def test_a_long_detector_step_does_not_switch_a_large_atom_off():
+    A, x, y = standard(0, 1)
+    solution = gap(A, y, GapConfig(detector_step=5.0))
+    assert solution.verified
+    assert solution.detector[np.argmax(np.abs(x))] > 0.99
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 1000), st.sampled_from([1e-6, 1.0, 1e6]), st.floats(0, 3))
 def test_the_defaults_do_not_depend_on_units(seed, scale, decades):

@@ -45,6 +45,9 @@ def descend(
     x, misfit = state.estimate, history.residual_norm[-1]
     tolerance = config.beta * history.variance[-1]
     diverged = ~all_finite(x, state.position) | ~(misfit <= BLOWN_UP * norm(y) + tolerance)
+    # A stable step never takes x_d further from 1 than it began. One that does switches its atom
+    # off for good, and x then looks harmless.
+    diverged |= jnp.any(jnp.abs(state.position - 1) > 2)
     converged = misfit <= tolerance
     # An atom is detected if it stands above the residual that one measurement is left with.
     score = rule.strength(x / nonzero(jnp.maximum(misfit, tolerance))) * A.shape[0]

@@ -46,9 +46,10 @@ class Independent(NamedTuple):
     def move(
         self, value: Array, position: Array, at: Point, config: GapConfig, variance: Array
     ) -> Array:
-        """x_d + μ_d δ_d."""
+        """x_d + μ_d δ_d. The tuned path stops at 1, which a large value would throw it past."""
         slope = gradients.l1_by_position(value, position, at.detector, variance)
-        return position + config.detector_step * variance * slope
+        moved = position + config.detector_step * variance * slope
+        return jnp.minimum(moved, 1) if config.rescale else moved
 
     def gain(self) -> Array | float:
         """How far a unit step moves each entry of x when every detector is on."""
