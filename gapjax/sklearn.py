@@ -111,7 +111,9 @@ class GapRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _solve(self, A: Any, y: np.ndarray) -> Solution:
         structure = {name: getattr(self, name) for name in ("correlation", "block_size", "groups")}
-        run = functools.partial(solve, noise_std=self.noise_std, escalate=self.escalate, **structure)
+        run = functools.partial(
+            solve, noise_std=self.noise_std, escalate=self.escalate, **structure
+        )
         rows, features = A.shape
         plain = all(value is None for value in structure.values())
         if plain and rows == 2 * features and features < _NARROWEST:

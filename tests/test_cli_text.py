@@ -174,6 +174,8 @@ def test_complex_files():
         ("2 3\n1.5 2 3\n4 5 6\n", "line 1: '2 3' has 2 cells"),
         ("1.5,abc,3\n4,5,6\n", "line 1, column 2: 'abc' is not a number"),
         ("abc,2.5,3\n4,5,6\n7,8,9\n", "line 1, column 1: 'abc' is not a number"),
+        ("(1.5),(2)\n3,4\n", "line 1, column 1: .* leading minus"),
+        ("1.5,2\n3.5-,4-\n", "line 2, column 1: .* leading minus"),
         ("1..5\n2.5\n", "line 1, column 1: '1..5' is not a number"),
         ("NaN,NaN\n1.5,2\n", "line 1, column 1: 'NaN' is a missing"),
         ("1.5\n#N/A\n2.5\n", "line 2, column 1: '#N/A' is a missing"),
@@ -276,7 +278,7 @@ def test_layouts_of_y(pair):
         (text(Y), text(A.T[:, :4]), "give the file of A first"),
         (text(Y), text(A), "give the file of A first"),
         (text(A), "about 1.5\n" + text(Y[1:]), "y.csv: took line 1 as title.*about 1.5"),
-        (text(A), text(Y[:2]) + "\n" + text(Y[3:]), "y.csv: skipped blank line 3"),
+        (text(A), text(Y[:2]) + "\n" + text(Y[3:]), "lost data.*\n  y.csv: skipped blank line 3"),
     ],
 )
 def test_a_mismatch_shows_what_was_skipped(pair, A_content, y_content, message):

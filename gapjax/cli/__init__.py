@@ -8,7 +8,8 @@ import traceback
 from collections.abc import Sequence
 
 import gapjax
-from gapjax.cli import demo, runtime, solve, transition
+from gapjax.cli import demo, methods, runtime, solve, transition
+from gapjax.cli.files.table import InputError
 from gapjax.cli.report import Exit
 
 __all__ = ["main"]
@@ -36,8 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
             cause = "this problem is too large for the memory that is free"
-        elif isinstance(error, ValueError | OSError):  # how readers and solvers refuse input
+        elif isinstance(error, InputError | OSError):
             cause = str(error)
+        elif isinstance(error, ValueError):  # how the solvers refuse input
+            cause = methods.with_flags(str(error))
         else:
             traceback.print_exc()
             return Exit.BUG

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gapjax import operators
+from gapjax.cli.files.table import InputError
 from gapjax.operators._dct import RandomDCT
 
 
@@ -21,7 +22,11 @@ class Basis(NamedTuple):
             every_row = RandomDCT(jnp.ones(n, jnp.int8), jnp.arange(n, dtype=jnp.int32))
             octaves = np.log2(np.maximum(np.arange(n), 8)).astype(int)
             return cls(every_row.H, octaves)
-        Psi = operators.wavelet(n, name, level)
+        try:
+            Psi = operators.wavelet(n, name, level)
+        except ValueError as error:
+            cause = str(error).replace("choose ", "choose dct, ").replace("level=", "--level ")
+            raise InputError(f"--basis: {cause}") from None
         return cls(Psi, Psi.bands)
 
     def behind(self, A: Any) -> Any:

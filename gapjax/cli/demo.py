@@ -53,6 +53,7 @@ def run(args: argparse.Namespace) -> int:
         _draw(case, {name: _recover(case, name, solvers[name]) for name in solvers}, axes)
     report.save_figure(figure, args.plot)
     print("\nOnly an exactly sparse signal can be verified, and a real one is just roughly sparse.")
+    print("On the ECG, solve is also told which wavelet band each coefficient is in.")
     print(f"wrote {args.plot}")
     return report.Exit.SUCCESS
 

@@ -1,6 +1,7 @@
 """The solvers by name, and which options each one takes."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,6 +50,11 @@ def method_name(text: str) -> str:
     if name not in METHODS:
         raise argparse.ArgumentTypeError(f"no method {text!r}; choose from {', '.join(METHODS)}")
     return name
+
+
+def with_flags(message: str) -> str:
+    """A complaint of the library's, with the option that it starts with spelled as a flag."""
+    return re.sub(rf"^({'|'.join(_FLAGS)})[= ]", lambda found: f"{_FLAGS[found[1]]} ", message)
 
 
 def check_options(name: str, options: dict[str, Any]) -> None:

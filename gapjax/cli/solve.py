@@ -89,6 +89,8 @@ def run(args: argparse.Namespace) -> int:
             given["correlation"] = correlation.transform(basis.Psi.H, given["correlation"])
         elif args.block_size is None:
             given["groups"] = basis.bands
+    if sys.stderr.isatty():
+        print("solving (the first run with a new shape compiles first) ...", file=sys.stderr)
     solutions = _solve_all(args.method, A, problem.signals, given)
     x = np.asarray(basis.Psi @ solutions.x.T).T if basis else solutions.x
     seconds = time.perf_counter() - started

@@ -64,6 +64,11 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
 
 
+def is_ledger_negative(cell: str) -> bool:
+    """Whether a cell reads (1.5) or 1.5-, as accountants write a negative number."""
+    return bool(re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell))
+
+
 def is_value(cell: str) -> bool:
     """Whether a cell stands for a value, good or missing, and so is no label."""
     return is_number(cell) or is_missing(cell)

@@ -69,6 +69,8 @@ def _number(name: str, cell: _Cell, mark: str) -> float | complex:
         cause = "is too large for double precision"
     elif spelling.is_missing(cell.text):
         cause = "is a missing or infinite value, but all must be finite"
+    elif spelling.is_ledger_negative(cell.text):
+        cause = "is not a number; if it is negative, write it with a leading minus"
     else:
         cause = "is not a number"
     raise cell.error(name, f"{quoted(cell.text)} {cause}")

@@ -127,8 +127,10 @@ def _mismatch(A: Table, y: Table, layout: str | None) -> InputError:
     elif _layouts(shape, n, layout):
         hint = "y matches the columns of A, so A may be transposed: try --transpose"
     elif m + 1 in shape or m - 1 in shape:
-        role = "y" if m + 1 in shape else "A"
+        role, short = ("y", A) if m + 1 in shape else ("A", y)
         hint = f"if the first row of {role} is a header of numbers, pass --header {role}"
+        if short.notes:
+            hint = f"a line skipped in {short.name} may be lost data; or, {hint}"
     else:
         hint = f"each signal needs {m} values, one for each row of A"
     return InputError(

@@ -152,7 +152,8 @@ def _check_widths(name: str, rows: list[Row], width: int, names: list[str]) -> i
     model = next((row for row in rows if len(_trimmed(row.cells())) == width), rows[0])
     for row in rows:
         cells = row.cells()
-        if not any(map(spelling.is_value, cells)) and any(cells) and width > 1:
+        numeric = any(spelling.is_value(c) or spelling.is_ledger_negative(c) for c in cells)
+        if not numeric and any(cells) and width > 1:
             raise InputError(
                 f"{name}, line {row.line}: {quoted(row.text.strip())} is not a row of numbers; "
                 "remove it, or start the line with # to make it a comment"

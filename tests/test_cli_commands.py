@@ -1,0 +1,342 @@
+"""The commands, from a command line to the files that they leave. Most share one shape of A."""
+
+import dataclasses
+import io
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import matplotlib.image
+import numpy as np
+import planted
+import pytest
+import pywt
+import scipy.fft
+import scipy.io
+
+import gapjax
+from gapjax import Status, baselines
+from gapjax.cli import main, methods, report, runtime
+
+A, X, Y = planted.standard(0, 4, 32, 64)
+RNG = np.random.default_rng(1)
+BATCH = np.stack([planted.sparse_signal(RNG, 64, k) for k in (2, 3, 4)])
+INPUTS = {"A.csv", "y.csv"}
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    def field(self, name):
+        return re.search(rf"^{name} +(.*)$", self.out, re.MULTILINE)[1]
+
+    def json(self):
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GAPJAX_CACHE_DIR", "")
+    save("A.csv", A)
+    save("y.csv", Y)
+    return lambda line: Run(main(shlex.split(line)), *capsys.readouterr())
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    made, new_figure = [], report.new_figure
+    monkeypatch.setattr(report, "new_figure", lambda *s: made.append(new_figure(*s)) or made[-1])
+    return made
+
+
+def save(name, values):
+    np.savetxt(name, values, delimiter=",")
+
+
+def load(name):
+    return np.loadtxt(name, delimiter=",")
+
+
+def is_exact(found, truth):
+    return np.shape(found) == truth.shape and planted.distortion(truth, found) < 1e-20
+
+
+def is_drawn(name):
+    return matplotlib.image.imread(name).std() > 0.01
+
+
+def substitute(monkeypatch, name, solver):
+    monkeypatch.setitem(methods.METHODS, name, methods.METHODS[name]._replace(solver=solver))
+
+
+def test_solve_writes_x_in_float64_with_a_summary_and_a_picture(run, figures):
+    done = run("solve A.csv y.csv -o x.csv --plot x.png")
+    assert (done.code, done.err) == (0, "") and is_exact(load("x.csv"), X)
+    assert done.field("status") == "converged, verified" and done.field("atoms") == "4 of 64"
+    assert float(done.field("residual").split()[0]) < 1e-12 and done.field("noise") == "0"
+    assert re.match(r"\d+\.\d\d s", done.field("time"))
+    assert set(os.listdir()) == INPUTS | {"x.csv", "x.png"} and is_drawn("x.png")
+    dots = figures[0].axes[0].lines[0]
+    np.testing.assert_allclose(dots.get_xydata().T, [np.flatnonzero(X), X[X != 0]])
+    assert not jax.config.jax_enable_x64
+
+
+def test_json(run):
+    document = run("solve A.csv y.csv --json -o x.json").json()
+    assert document == json.loads(Path("x.json").read_text())
+    assert (document["format"], document["version"]) == ("gapjax.solve", 1)
+    (signal,) = document["signals"]
+    assert signal["status"] == "converged" and signal["verified"] is True
+    assert signal["support"] == np.flatnonzero(X).tolist() and is_exact(signal["x"], X)
+
+
+def test_one_file_with_both_arrays(run):
+    scipy.io.savemat("problem.mat", {"A": A, "y": Y, "twice": 2 * Y})
+    assert run("solve problem.mat -o x.mat").code == 0
+    assert is_exact(scipy.io.loadmat("x.mat")["x"], X[:, None])
+    assert run("solve problem.mat problem.mat:twice -o x.npy").code == 0
+    assert is_exact(np.load("x.npy"), 2 * X)
+
+
+def test_a_spreadsheets_files_give_the_same_x_and_a_note(run):
+    clean = run("solve A.csv y.csv -o -").out
+    for name in INPUTS:
+        text = Path(name).read_text().replace(",", ";").replace(".", ",")
+        Path(name).write_text("Messung für März\n" + text, encoding="utf-16", newline="\r\n")
+    done = run("solve A.csv y.csv -o -")
+    assert done.out == clean and is_exact(load(io.StringIO(clean)), X)
+    assert "note: A.csv: took line 1 as title" in done.err and "verified" in done.err
+
+
+def test_a_batch_comes_back_laid_out_as_it_came(run):
+    for layout, turn in [("row", np.asarray), ("column", np.transpose)]:
+        save("Y.csv", turn(BATCH @ A.T))
+        done = run("solve A.csv Y.csv -o X.csv")
+        assert done.code == 0 and is_exact(load("X.csv"), turn(BATCH))
+        assert done.field("y") == f"Y.csv, 3 signals, one in each {layout}"
+        assert done.field("status") == "3 converged, 3 verified"
+
+
+@pytest.mark.parametrize("basis", ["dct", "db2 --level 2"])
+def test_a_basis_gives_the_signal_and_its_coefficients(run, basis):
+    x = scipy.fft.idct(X, norm="ortho")
+    if basis != "dct":
+        x = pywt.waverec(np.split(X, [16, 32]), "db2", "periodization")
+    save("y.csv", A @ x)
+    (signal,) = run(f"solve A.csv y.csv --basis {basis} --json --plot x.svg").json()["signals"]
+    assert is_exact(signal["x"], x) and is_exact(signal["coefficients"], X)
+    assert b"<svg" in Path("x.svg").read_bytes()
+
+
+def test_noise_is_learned_and_the_answer_is_not_called_verified(run):
+    matrix, x, y = planted.standard(0, 8, 128, 256)
+    np.savez("noisy.npz", A=matrix, y=y + 0.01 * np.random.default_rng(2).standard_normal(128))
+    done = run("solve noisy.npz -o x.npy")
+    assert done.code == 0 and done.field("status") == "converged, NOT verified"
+    assert float(done.field("noise")) == pytest.approx(0.01, rel=0.2)
+    assert planted.distortion(x, np.load("x.npy")) < 1e-3
+
+
+def test_complex_data_and_another_method(run):
+    x = X * np.exp(1j * np.arange(64))
+    save("y.csv", A @ x)
+    (signal,) = run("solve A.csv y.csv --method omp -k 4 --json -o x.csv").json()["signals"]
+    assert is_exact(np.loadtxt("x.csv", complex), x) and is_exact(signal["x"]["imag"], x.imag)
+    assert signal["noise_std"] is None
+
+
+DCT = scipy.fft.dct(np.eye(64), norm="ortho", axis=0)
+C = planted.exponential(64, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("--noise 0", {"noise_std": 0}),
+        ("--noise 0.25 --block-size 8", {"noise_std": 0.25, "block_size": 8}),
+        ("--correlation 0.5", {"correlation": C}),
+        ("--correlation -0.5", {"correlation": planted.exponential(64, -0.5)}),
+        ("--correlation C.csv", {"correlation": C}),
+        ("--correlation 0,5 --block-size 8", {"correlation": np.kron(np.eye(8), C[:8, :8])}),
+        ("--correlation 0.5 --basis dct", {"correlation": DCT @ C @ DCT.T}),
+    ],
+)
+def test_options_reach_the_solver(run, monkeypatch, options, expected):
+    received = {}
+
+    def spy(A, y, **given):
+        received.update({name: np.asarray(value) for name, value in given.items()})
+        return gapjax.solve(A, A @ X)
+
+    save("C.csv", C)
+    substitute(monkeypatch, "solve", spy)
+    assert run(f"solve A.csv y.csv {options}").code == 0
+    assert received.keys() == expected.keys()
+    for name, value in expected.items():
+        np.testing.assert_allclose(received[name], value, atol=1e-12)
+
+
+def ending_with(*statuses):
+    remaining = iter(statuses)
+    return lambda A, y: dataclasses.replace(gapjax.solve(A, y), status=np.int32(next(remaining)))
+
+
+def test_an_unsettled_answer_is_written_and_a_diverged_one_is_not(run, monkeypatch):
+    substitute(monkeypatch, "gap", ending_with(Status.ITERATION_LIMIT, Status.DIVERGED))
+    done = run("solve A.csv y.csv --method gap -o x.csv")
+    assert done.code == 1 and "best effort" in done.out and is_exact(load("x.csv"), X)
+    done = run("solve A.csv y.csv --method gap -o z.csv --plot z.png")
+    assert done.code == 1 and done.field("wrote") == "nothing"
+    assert set(os.listdir()) == INPUTS | {"x.csv"}
+
+
+def test_a_failed_signal_is_named_and_spoils_no_other(run, monkeypatch):
+    substitute(monkeypatch, "gap", ending_with(Status.CONVERGED, Status.DIVERGED, Status.CONVERGED))
+    save("Y.csv", BATCH @ A.T)
+    done = run("solve A.csv Y.csv --method gap -o X.csv")
+    assert done.code == 1 and "1 diverged (signal 2)" in done.field("status")
+    assert is_exact(load("X.csv")[::2], BATCH[::2]) and np.isnan(load("X.csv")[1]).all()
+
+
+def test_an_x_beyond_float64_is_bad_input(run):
+    np.savez("huge.npz", A=A * 1e-100, y=Y * 1e300)
+    done = run("solve huge.npz -o x.csv")
+    assert done.code == 2 and "Change the units" in done.out and not Path("x.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required"),
+        ("solve A.csv", "both A and y are needed"),
+        ("solve A.csv absent.csv", "cannot read absent.csv"),
+        ("solve A.csv .", "cannot read ."),
+        ("solve y.csv A.csv", "give the file of A first"),
+        ("solve A.csv y.csv --transpose", "may be transposed"),
+        ("solve A.csv gap.csv -o old.csv", "gap.csv, line 2, column 2: the cell is empty"),
+        ("solve A.csv y.csv -o y.csv", "it is the input y.csv"),
+        ("solve A.csv y.csv -o link.csv", "it is the input A.csv"),
+        ("solve A.csv y.csv --correlation old.csv -o old.csv", "it is the input old.csv"),
+        ("solve A.csv y.csv -o absent/x.csv", "there is no folder"),
+        ("solve A.csv y.csv -o x.xlsx", "must end in .csv"),
+        ("solve A.csv y.csv -o old.csv --plot x.gif", "must end in .png"),
+        ("solve A.csv y.csv -o - --json", "would share standard output"),
+        ("solve A.csv y.csv --noise -1", "at least 0"),
+        ("solve A.csv y.csv --noise nan", "at least 0"),
+        ("solve A.csv y.csv --method lasso", "choose from solve, gap"),
+        ("solve A.csv y.csv --method omp", "needs --sparsity"),
+        ("solve A.csv y.csv --method omp -k 33", "--sparsity must be"),
+        ("solve A.csv y.csv --method gap --noise 1", "takes no --noise"),
+        ("solve A.csv y.csv --block-size 65", "--block-size must be"),
+        ("solve A.csv y.csv --correlation 2", "from -1 to 1"),
+        ("solve A.csv y.csv --correlation A.csv", "C must be 64x64"),
+        ("solve A.csv y.csv --correlation 0.5 --block-size 5", "must divide"),
+        ("solve A.csv y.csv --basis fourier", "choose dct, haar"),
+        ("solve A.csv y.csv --basis db4 --level 9", "use --level 6"),
+        ("solve A.csv y.csv --level 2", "needs a wavelet"),
+        ("transition A.csv -o A.csv", "it is the input A.csv"),
+        ("transition A.csv --shape 4x8", "a shape of its own"),
+        ("transition A.csv -k 65", "--sparsity must be"),
+        ("transition A.csv --block-size 5", "--block-size 5 does not divide"),
+        ("transition -k 9:3", "must read like"),
+        ("transition --shape 100000x100000", "too large"),
+        ("transition --method bsbl", "needs --block-size"),
+        ("demo --plot absent/demo.png", "there is no folder"),
+    ],
+)
+def test_bad_input_is_named_and_changes_no_file(run, line, message):
+    Path("gap.csv").write_text("1,2,3\n4,,6\n7,8,9\n")
+    Path("old.csv").write_text("1\n")
+    os.link("A.csv", "link.csv")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    done = run(line)
+    assert (done.code, done.out) == (2, "") and message in done.err and "Traceback" not in done.err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "message"),
+    [(KeyboardInterrupt, 130, ""), (MemoryError, 2, "too large"), (KeyError, 3, "Traceback")],
+)
+def test_a_run_that_is_cut_short_leaves_the_old_output(run, monkeypatch, error, code, message):
+    def fail(descriptor):
+        raise error
+
+    Path("x.csv").write_text("old")
+    monkeypatch.setattr(os, "fsync", fail)
+    done = run("solve A.csv y.csv -o x.csv")
+    assert done.code == code and message in done.err
+    assert set(os.listdir()) == INPUTS | {"x.csv"} and Path("x.csv").read_text() == "old"
+
+
+def test_a_second_process_compiles_nothing(run, tmp_path):
+    environment = os.environ | {
+        "GAPJAX_CACHE_DIR": str(tmp_path / "cache"),
+        "PYTHONPATH": str(Path(gapjax.__file__).parents[1]),
+    }
+    command = [sys.executable, "-m", "gapjax", "solve", "A.csv", "-", "-o", "-"]
+    entries = []
+    for factor in (1, 2):
+        text = "\n".join(map(str, factor * Y))
+        done = subprocess.run(command, input=text, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0 and is_exact(load(io.StringIO(done.stdout)), factor * X)
+        entries.append({path: path.stat().st_mtime_ns for path in tmp_path.rglob("*-cache")})
+    assert entries[0] and entries[0] == entries[1]
+
+
+def test_the_cache_is_pruned_and_may_be_out_of_reach(run, monkeypatch):
+    folder = Path("cache/compiled")
+    folder.mkdir(parents=True)
+    for age, name in enumerate(["new-cache", "old-cache", "other"]):
+        (folder / name).write_bytes(bytes(10))
+        os.utime(folder / name, (100 - age, 100 - age))
+    monkeypatch.setattr(runtime, "CACHE_LIMIT", 15)
+    monkeypatch.setenv("GAPJAX_CACHE_DIR", "cache")
+    with runtime.configured():
+        assert sorted(os.listdir(folder)) == ["new-cache", "other"]
+    monkeypatch.setenv("GAPJAX_CACHE_DIR", "y.csv/cache")
+    assert run("solve A.csv y.csv").code == 0
+
+
+def test_transition_on_random_matrices(run, figures):
+    done = run("transition --shape 32x64 --method omp -k 2,30 --trials 8 -o table.csv")
+    assert done.code == 0 and Path("table.csv").read_text() == "k,omp\n2,0.0\n30,1.0\n"
+    assert re.search(r"2 +0%\n +30 +100%\n +k50 +16.0", done.out)
+    assert figures[0].axes[0].lines[0].get_xydata().tolist() == [[2, 0], [30, 1]]
+    assert is_drawn("gapjax-transition.png")
+
+
+def test_transition_on_ones_own_matrix_resumes(run, monkeypatch):
+    line = "transition A.csv --method omp -k 1:3:2 --trials 8 --json --checkpoint saved"
+    document = run(line.replace("saved", "other")).json()
+    assert (document["format"], document["shape"]) == ("gapjax.transition", [32, 64])
+    assert document["sparsities"] == [1, 3]
+    assert document["methods"] == {"omp": {"failure_rate": [0, 0], "k50": None}}
+    save("A.csv", A * (np.arange(64) < 8))  # most atoms are never measured
+    blind = run(line).json()
+    assert blind["methods"]["omp"]["failure_rate"][1] == 1
+    substitute(monkeypatch, "omp", lambda A, y, k: baselines.omp(A, y, 1 / 0))
+    assert run(line).json() == blind
+    assert "other settings" in run(line + " --seed 1").err
+
+
+def test_demo(run, figures):
+    done = run("demo")
+    rows = re.findall(r"^  (solve|gap) +(\S+) +(yes|no) +[\d.]+ s +[\d.]+ s$", done.out, re.M)
+    names, distortions, verified = zip(*rows, strict=True)
+    assert done.code == 0 and names == ("solve", "gap") * 2
+    assert verified == ("no", "no", "yes", "yes")
+    assert np.all(np.array(distortions, float) < [3e-3, 1e-2, 1e-20, 1e-20])
+    drawn = figures[0].axes[0].lines[1].get_ydata()
+    ecg = pywt.data.ecg().astype(float)
+    assert planted.distortion(ecg, drawn) == pytest.approx(float(distortions[0]), rel=0.05)
+    assert is_drawn("gapjax-demo.png")
