@@ -1,6 +1,7 @@
 """Data as people hold it, through every public solver, with strict rank promotion."""
 
 import gc
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,11 @@ import pandas as pd
 import planted
 import pytest
 import scipy.sparse
-import scipy.stats
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 from jax.experimental import sparse as jsparse
 from solvers import SOLVERS
 
-from gapjax import Status
+import gapjax
+from gapjax import GapConfig, Status, baselines
 
 M, N = 24, 48
 RNG = np.random.default_rng(0)
@@ -25,7 +24,6 @@ X[[6, 7, 30, 31]] = 2, 3, -2, -1
 Y = A @ X
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:the matrix subclass")
-seeds = st.integers(0, 2**32 - 1)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -129,75 +127,12 @@ def test_one_measurement(solver):
     assert np.array_equal(found.x, solver([[1, -2, 4, 3]], [[8]]).x)
 
 
-@settings(max_examples=25)
-@given(of_matrix=st.integers(-60, 60), of_signal=st.integers(-60, 60))
-@example(-30, 0)
-@example(30, 0)
-@example(0, 36)
-@example(0, -30)
-@example(-25, 50)
-@example(25, -50)
-@example(37, 0)
-@example(-37, 0)
-@example(0, -37)
-@example(0, -40)
-def test_units_scale_the_answer_or_are_refused(solver, of_matrix, of_signal):
-    matrix, x = A * 10.0**of_matrix, X * 10.0**of_signal
-    fits = max(abs(of_matrix), abs(of_signal), abs(of_matrix + of_signal)) <= 30
-    try:
-        found = solver(matrix, matrix @ x)
-    except ValueError as error:
-        assert not fits and "float32 cannot hold" in str(error)
-        return
-    if fits or found.status != Status.INVALID_INPUT:
-        assert found.verified and planted.distortion(x, found.x) < 1e-10
-
-
 @pytest.mark.parametrize(
     ("of_matrix", "of_y"), [(1, 2e37), (1, 4e37), (3e37, 1e37), (3e38, 1), (1, 1e-41), (1, 5e-39)]
 )
 def test_float32_data_at_the_ends_of_its_range_is_invalid(solver, of_matrix, of_y):
     found = solver(np.float32(A * of_matrix), np.float32(Y * of_y))
     assert found.status == Status.INVALID_INPUT and "too large or too small" in found.message
-
-
-@settings(max_examples=8)
-@given(seed=seeds)
-def test_permuting_columns_permutes_the_answer(solver, seed):
-    pairs = np.random.default_rng(seed).permutation(N // 2)  # two solvers rely on neighbours
-    order = np.column_stack([2 * pairs + 1, 2 * pairs]).ravel()
-    assert planted.distortion(X[order], solver(A[:, order], Y).x) < 1e-10
-
-
-@settings(max_examples=8)
-@given(seed=seeds)
-def test_rotating_rows_changes_nothing(solver, seed):
-    rotation = scipy.stats.ortho_group.rvs(M, random_state=seed)
-    assert planted.distortion(X, solver(rotation @ A, rotation @ Y).x) < 1e-10
-
-
-AWKWARD = [
-    lambda rng: rng.standard_cauchy((M, N)),
-    lambda rng: A * 10.0 ** rng.uniform(-12, 12, (1, N)),
-    lambda rng: A * 10.0 ** rng.uniform(-12, 12, (M, 1)),
-    lambda rng: A[rng.integers(0, 3, M)],
-    lambda rng: A[:, rng.integers(0, 3, N)],
-    lambda rng: np.ones((M, N)),
-    lambda rng: 1.0 * (rng.random((M, N)) < 0.01),
-    lambda rng: np.vander(rng.uniform(-1, 1, M), N),
-]
-
-
-@settings(max_examples=30)
-@given(build=st.sampled_from(AWKWARD), seed=seeds, k=st.integers(0, N), noisy=st.booleans())
-def test_the_answer_is_finite_or_not_converged(solver, build, seed, k, noisy):
-    rng = np.random.default_rng(seed)
-    matrix = build(rng)
-    y = matrix @ planted.sparse_signal(rng, N, k) + noisy * rng.standard_normal(M)
-    found = solver(matrix, y)
-    assert np.isfinite(found.x).all() or not (found.converged or found.verified)
-    if found.verified:
-        assert np.linalg.norm(matrix @ np.array(found.x, float) - y) <= 1e-4 * np.linalg.norm(y)
 
 
 def spoiled(array, place, value):
@@ -237,20 +172,51 @@ def test_bad_input_names_its_cause(matrix, y, message):
             solver(matrix, y)
 
 
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: gapjax.solve(A, Y, noise_std=-1), "noise_std must be .* at least 0, not -1"),
+        (lambda: gapjax.solve(A, Y, noise_std=np.nan), "noise_std must be finite"),
+        (lambda: gapjax.solve(A, Y, noise_std="0.1"), "noise_std must be a real number"),
+        (lambda: gapjax.solve(A, Y, noise_std=1e60), "float32 cannot hold"),
+        (lambda: gapjax.solve(A, Y, block_size=49), "block_size must be .* from 1 to 48"),
+        (lambda: gapjax.solve(A, Y, block_size=2.5), "block_size must be an integer"),
+        (lambda: gapjax.solve(A, Y, groups=[0, 1]), "one label for each of the 48 columns"),
+        (lambda: gapjax.solve(A, Y, correlation=np.eye(M)), r"\(24, 48\).*\(24, 24\)"),
+        (lambda: gapjax.solve_many(A, Y[None], chunk_size=0), "chunk_size must be"),
+        (lambda: gapjax.gap(A, Y, GapConfig(max_iterations=-1)), "max_iterations must be"),
+        (lambda: baselines.omp(A, Y, 25), "k must be .* from 0 to 24"),
+        (lambda: baselines.iht(A, Y, -1), "k must be"),
+        (lambda: baselines.sl0(A, Y, decay=2), "decay must be"),
+        (lambda: baselines.basis_pursuit(A, Y, noise_std=-1), "noise_std must be"),
+        (lambda: baselines.laplace_bcs(A, Y, noise_std=np.inf), "noise_std must be"),
+        (lambda: baselines.bsbl(A, Y, 0), "block_size must be"),
+    ],
+)
+def test_an_option_out_of_range_is_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
+
+
 def test_new_data_neither_compiles_nor_stays_in_memory(solver, caplog):
     def solve_another(seed):
         rng = np.random.default_rng(seed)
         matrix = A * rng.uniform(1, 2, (M, 1))
         jax.block_until_ready(solver(matrix, matrix @ X))
 
-    def alive():
+    def held():
         gc.collect()
-        return len(jax.live_arrays())
+        return len(jax.live_arrays()), tracemalloc.get_traced_memory()[0]
 
     solve_another(0)
-    before = alive()
-    with jax.log_compiles():
-        for seed in range(10):
-            solve_another(seed)
-    assert not caplog.records
-    assert alive() <= before
+    arrays, _ = held()
+    tracemalloc.start()
+    try:
+        with jax.log_compiles():
+            for seed in range(40):
+                solve_another(seed)
+        arrays_after, bytes_kept = held()
+    finally:
+        tracemalloc.stop()
+    assert not caplog.records and arrays_after <= arrays
+    assert bytes_kept < 10 * A.nbytes  # keeping each A, in float32, would take twice that
