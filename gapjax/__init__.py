@@ -19,9 +19,9 @@ __all__ = [
     "correlated_gap",
     "correlation",
     "gap",
-    "solve",
-    "solve_many",
     "operators",
     "plot",
+    "solve",
+    "solve_many",
     "trials",
 ]

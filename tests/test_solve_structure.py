@@ -46,10 +46,11 @@ def test_uncorrelated_blocks():
     assert distortion(x, gapjax.solve(A, y, block_size=10).x) < 1e-9
 
 
-def test_noisy_blocks_beat_least_squares_on_the_true_support():
+def test_noisy_blocks_come_near_the_estimate_that_knows_support_noise_and_correlation():
     A, y, x, noise_std = draw(0, 15, snr_db=20)
-    found = gapjax.solve(A, y, block_size=10)
-    assert distortion(x, found.x) < distortion(x[x != 0], np.linalg.lstsq(A[:, x != 0], y)[0]) / 3
+    found, cross = gapjax.solve(A, y, block_size=10), (np.asarray(BLOCKS) * (x != 0)) @ A.T
+    bound = cross @ np.linalg.solve(A @ cross + noise_std**2 * np.eye(250), y)
+    assert distortion(x, found.x) < 2 * distortion(x, bound)
     assert found.noise_std == pytest.approx(noise_std, rel=0.15)
 
 

@@ -1,8 +1,8 @@
 """The quick engine: approximate message passing (AMP), for noiseless y and a random-like A.
 
 A step costs one product with A and one with Aᴴ, and nothing is factorised. It diverges on other
-matrices, so only a verified answer is ever taken from it. Where A has been whitened anyway, the
-orthogonal form of AMP gets there in two thirds of the steps.
+matrices, so only a verified answer is ever taken from it. Where the rows of A are orthogonal, or
+have been made so anyway, the orthogonal form of AMP takes two thirds of the steps.
 """
 
 from collections.abc import Callable
@@ -86,7 +86,7 @@ def _denoise(state: State, r: Array, shape: tuple[int, int]) -> tuple[State, Arr
 def hunt(A: Operator, y: Array, wanted: Array) -> tuple[Polished, Array]:
     """The verified answer if σ² falls to rounding error, and the number of steps."""
     rows, columns = A.shape
-    x, steps = _run(step, A, y, wanted)
+    x, steps = _run(orthogonal_step if A.orthogonal_rows and rows < columns else step, A, y, wanted)
     # If A has few independent rows, Aᴴ magnifies y, and this counts no more equations than those.
     equations = jnp.minimum(rows, columns * energy(y) / nonzero(energy(A.rmatvec(y))))
     verified = wanted & refit.reproduces(A, y, x) & refit.is_sparse_enough(x, equations)

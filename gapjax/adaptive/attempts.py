@@ -59,11 +59,9 @@ NEIGHBOURS = BLOCKS[:2]
 
 # Operators may be huge, so each attempt counts.
 PRODUCTS = (
-    Attempt("slab", "none", 200, 8),
+    Attempt("slab", "none", 300, 10),
     Attempt("slab", "learned", 100, 15, corrects=False),
-    Attempt("scales", "learned", 100, 15, corrects=False),
+    Attempt("scales", "learned", 120, 30, corrects=False),
 )
 
-GROUPED_PRODUCTS = (Attempt("scales", "learned", 100, 10, corrects=False),)
-
-EXACT_PRODUCTS = PRODUCTS[:1]
+GROUPED_PRODUCTS = (Attempt("scales", "learned", 120, 30, corrects=False),)

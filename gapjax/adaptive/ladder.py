@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from gapjax.adaptive import attempts, derivative
 from gapjax.adaptive.derivative import Answer
-from gapjax.adaptive.models import PriorName, bands
+from gapjax.adaptive.models import PriorName
 from gapjax.adaptive.patches import Patches
 from gapjax.adaptive.rungs import Passing, Quick, Rung
 from gapjax.adaptive.spectrum import Spectrum, factorise
@@ -67,7 +67,9 @@ def _by_products(task: Task, prior: PriorName, quick: Ladder) -> Ladder:
     if not task.A.orthogonal_rows:
         return (*quick, iterative)
     orthogonal = replace(iterative, engine="orthogonal")
-    return (orthogonal,) if bands(task)[0] is None else (orthogonal, iterative)
+    if task.options.labels is not None:
+        return orthogonal, iterative
+    return (*quick, orthogonal) if task.A.bands is None else (*quick, orthogonal, iterative)
 
 
 @jax.jit

@@ -29,6 +29,7 @@ class Estimate(NamedTuple):
     noise: Array
     log_variance: Array  # the mean of log σ²
     log_evidence: Array  # expectation propagation's estimate of log p(y)
+    discord: Array  # the squared distance from x to the engine's own mean; 0 at a fixed point
 
 
 class Model(NamedTuple):
@@ -64,8 +65,9 @@ def step(model: Model, belief: Belief, damping: Array | float) -> tuple[Belief, 
     overlap = jnp.sum(jnp.log(variance + p) + abs2(r - belief.u) / (variance + p))
     log_evidence = posterior.log_evidence + half(r) * (overlap - misfit)
     log_variance = jnp.mean(jnp.log(variance))
+    discord = energy(posterior.x - belief.u - p / (p + variance) * (r - belief.u))
     return following, Estimate(
-        posterior.x, posterior.variance, posterior.detector, w, log_variance, log_evidence
+        posterior.x, posterior.variance, posterior.detector, w, log_variance, log_evidence, discord
     )
 
 
@@ -101,7 +103,8 @@ def run(model: Model, start: Belief, pace: Pace, wanted: Array) -> Run:
         # A run that lingers is circling its fixed point, and shorter steps bring it in.
         damping = pace.damping * jnp.maximum(0.3, 0.99 ** jnp.maximum(state.waited - 20.0, 0))
         belief, estimate = step(model, state.belief, damping.astype(zeros.dtype))
-        moved = energy(estimate.x - state.estimate.x)
+        # On coherent atoms, x can stand still for a step while the messages swing.
+        moved = jnp.maximum(energy(estimate.x - state.estimate.x), estimate.discord / 30)
         moved = jnp.maximum(moved - (16 * eps) ** 2 * energy(estimate.x), 0)
         movement = moved / (damping**2 * jnp.sum(estimate.variance) + eps**4)
         annealing = (model.noise.growth < 1) & (belief.w > model.noise.low)
@@ -120,6 +123,6 @@ def run(model: Model, start: Belief, pace: Pace, wanted: Array) -> Run:
         return select(jnp.isfinite(moved), following, broken)
 
     infinity = jnp.full((), jnp.inf, zeros.dtype)
-    nothing = Estimate(start.u, zeros, zeros, start.w, infinity, -infinity)
+    nothing = Estimate(start.u, zeros, zeros, start.w, infinity, -infinity, infinity)
     first = Run(start, nothing, infinity, infinity, jnp.int32(0), jnp.int32(0))
     return lax.while_loop(unfinished, advance, first)

@@ -29,6 +29,14 @@ UNSETTLED = 5.0
 SMALL = 2e6
 """Up to this M²N, random matrices too gain from the careful engine, and it costs little."""
 
+PACES = {
+    "fast": (0.9, passing.SETTLED / 10),
+    "orthogonal": (0.9, passing.SETTLED / 2),
+    "careful": (0.5, passing.SETTLED / 10),
+    "iterative": (0.55, passing.SETTLED / 2),
+}
+"""Damping and tolerance. With several σ² in play, long steps oscillate."""
+
 
 class Rung(Protocol):
     @property
@@ -135,11 +143,11 @@ class Passing:
             allowed &= (so_far.doubt >= rule.doubt) & ~self._suffices(so_far)
             active = wanted & jnp.where(refines, leads & (self.refinement > 0), allowed)
             limit = jnp.minimum(rule.limit, self.budget - best.iterations)
-            damping = 0.5 if self.engine == "careful" else 0.9
+            damping, tolerance = PACES[self.engine]
             pace = select(
                 refines,
                 Pace(damping, self.refinement, self.refinement, 10 * epsilon(y) ** 0.9),
-                Pace(damping, limit, rule.patience, passing.SETTLED / 10),
+                Pace(damping, limit, rule.patience, tolerance),
             )
             start = select(refines, best.belief, passing.ignorance(model, blank.x, rows / columns))
             run = passing.run(model, start, pace, active)
@@ -197,15 +205,19 @@ class Passing:
 def _estimate(problem: Problem, run: Run, penalty: Array, counts: Array, blank: Finding) -> Finding:
     """The end of a run as a finding, unless it explains less of y than x = 0 does."""
     estimate, y = run.estimate, problem.y
-    evidence = estimate.log_evidence - penalty - UNSETTLED * ~run.settled
-    sane = jnp.isfinite(evidence) & (energy(y - problem.A.matvec(estimate.x)) <= 1.1 * energy(y))
+    misfit, size = energy(y - problem.A.matvec(estimate.x)), energy(estimate.x)
+    # The evidence holds only at a fixed point, where x leaves no more of y than its own noise.
+    allowed = 2 * y.size * estimate.noise + 0.01 * jnp.minimum(jnp.sum(estimate.variance), size)
+    penalty += UNSETTLED * ~run.settled + y.size * jnp.log(jnp.maximum(misfit / allowed, 1))
+    evidence = estimate.log_evidence - penalty
+    sane = jnp.isfinite(evidence) & (misfit <= 1.1 * energy(y))
     finding = blank._replace(
         x=estimate.x,
         detector=estimate.detector,
         noise=estimate.noise,
         settled=run.settled,
         evidence=evidence,
-        doubt=jnp.sum(estimate.variance) / nonzero(energy(estimate.x)),
+        doubt=jnp.sum(estimate.variance) / nonzero(size),
     )
     return select(counts & sane & ~blank.verified, finding, blank)
 
