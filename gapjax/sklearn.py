@@ -28,7 +28,7 @@ _SMALL = 2**22
 """A sparse X with at most this many cells is made dense, intercept or not."""
 
 _NARROWEST = 16
-"""A tall X with fewer features is padded with zero columns, so that all share one compilation."""
+"""A tall X with fewer features is padded with idle ones, so that all share one compilation."""
 
 
 class GapRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -117,9 +117,7 @@ class GapRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         rows, features = A.shape
         plain = all(value is None for value in structure.values())
         if plain and rows == 2 * features and features < _NARROWEST:
-            spare = _NARROWEST - features
-            padded = np.pad(A, [(0, 2 * spare), (0, spare)]), np.pad(y, (0, 2 * spare), "edge")
-            found = jax.device_get(run(*padded))
+            found = jax.device_get(run(*_widen(A, y)))
             if found.converged:
                 per_atom = ("x", "support", "detector")
                 own = {name: getattr(found, name)[:features] for name in per_atom}
@@ -156,6 +154,20 @@ def _condense(A: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarra
     noise = np.hypot.reduce(np.abs(R[features:, features:]), axis=0) / (samples - features) ** 0.5
     short = np.pad(R[:features, :features], [(0, features), (0, 0)]).astype(A.dtype)
     return short, np.vstack([R[:features, features:], np.tile(noise, (features, 1))])
+
+
+def _widen(A: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A condensed problem with idle features added, and two rows of noise for each.
+
+    Zero columns leave the learned prior alone. Without noise the prior is of no account, but an
+    exact fit can be verified only at full rank, so each then gets a row to itself.
+    """
+    rows, features = A.shape
+    spare = _NARROWEST - features
+    wide = np.pad(A, [(0, 2 * spare), (0, spare)])
+    if y[-1] <= 100 * np.finfo(A.dtype).eps * np.abs(y).max():
+        wide[rows : rows + spare, features:] = np.eye(spare)
+    return wide, np.pad(y, (0, 2 * spare), "edge")
 
 
 def _remove_mean(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
