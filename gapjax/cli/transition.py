@@ -150,8 +150,9 @@ def _deliver(
         table = "".join(",".join(map(str, row)) + "\n" for row in [("k", *runs), *rows]).encode()
         writing.write(args.output, document if writing.suffix(args.output) == ".json" else table)
 
-    title = f"{dimensions(shape)} {'matrix' if args.A else 'Gaussian'}, {args.trials} trials"
+    title = f"{dimensions(shape)} {'matrix' if args.A else 'Gaussian'}"
     title += "" if args.snr is None else f", SNR {args.snr:g} dB"
+    title += f", {args.trials} trials at each k"
     figure = report.new_figure(7, 4.5)
     ax = figure.subplots()
     for name, found in runs.items():
@@ -166,7 +167,7 @@ def _deliver(
     cells += [["k50", *("-" if np.isnan(k) else f"{k:.1f}" for k in k50.values())]]
     widths = [max(map(len, column)) + 2 for column in zip(*cells, strict=True)]
     print(
-        f"Failures (distortion above {args.threshold:g}): {title} at each k",
+        f"Failures (distortion above {args.threshold:g}): {title}",
         *("".join(map(str.rjust, row, widths)) for row in cells),
         f"wrote {', '.join(filter(None, [args.output, args.plot]))}",
         sep="\n",
