@@ -96,6 +96,12 @@ def test_the_data_of_an_operator(x64):
     check(function, (np.linspace(1, 2, M), y), (direction(y, 4), direction(y)))
 
 
+def test_a_long_deconvolution(x64):
+    A = operators.convolution(np.exp(-(np.arange(-6, 7) ** 2) / 4), 1500)
+    y = noisy(np.asarray(A @ planted.sparse_signal(np.random.default_rng(0), 1500, 10)))
+    check(functools.partial(estimate, A, noise_std=0.02), (y,), (direction(y),))
+
+
 def test_vmap_of_grad_under_jit_treats_each_lane_as_alone():
     A, x, y = planted.standard(0, 20, M, N)
     Y = np.stack([y, noisy(y), 0 * y, np.nan * y]).astype(np.float32)

@@ -1,4 +1,4 @@
-"""`solve` in odd units and on degenerate matrices. One shape serves all, to save compilation."""
+"""`solve` in odd units and on degenerate matrices. One shape serves most, to save compilation."""
 
 import jax
 import numpy as np
@@ -55,6 +55,17 @@ def test_repeated_columns_share_their_atom():
     x = np.array(found.x)
     x[used], x[unused] = x[used] + x[unused], 0
     assert distortion(X, x) < 1e-10 and found.converged
+
+
+@pytest.mark.parametrize("difference", [0, 1e-4, 1e-2])
+def test_twins_of_the_atoms_in_use_do_not_spoil_a_noisy_fit(difference):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        B = np.tile(rng.standard_normal((32, 8)), 2) + difference * rng.standard_normal((32, 16))
+        clean = B[:, :2] @ [1, 2]
+        assert (
+            distortion(clean, B @ gapjax.solve(B, clean + 0.1 * rng.standard_normal(32)).x) < 3e-3
+        )
 
 
 @pytest.mark.parametrize(

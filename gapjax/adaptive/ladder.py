@@ -13,6 +13,7 @@ from gapjax.adaptive import attempts, derivative
 from gapjax.adaptive.derivative import Answer
 from gapjax.adaptive.models import PriorName
 from gapjax.adaptive.patches import Patches
+from gapjax.adaptive.reweighted import Reweighted
 from gapjax.adaptive.rungs import Passing, Quick, Rung
 from gapjax.adaptive.spectrum import Spectrum, factorise
 from gapjax.adaptive.task import Record, Task
@@ -46,12 +47,12 @@ def choose(task: Task, escalate: bool) -> Ladder:
     else:
         is_dense = escalate and rows * columns <= SMALL_OPERATOR
     if not is_dense and options.correlation is None:
-        return _by_products(task, prior, quick)
+        return _by_products(task, prior, quick, escalate)
 
     budget = int(min(CAREFUL_WORK / (short**2 * columns), 1000))
     plan = attempts.CAREFUL_BLOCKS if options.block_size else attempts.CAREFUL
     careful: Ladder = (Passing("careful", prior, plan, budget, min(budget // 2, 150)),)
-    careful = careful if escalate and budget >= 40 else ()
+    careful = () if not escalate else careful if budget >= 40 else (Reweighted(),)
     if options.correlation is None:
         plan = attempts.BLOCKS if options.block_size else attempts.FAST
         return (*quick, Passing("fast", prior, plan), *careful)
@@ -60,16 +61,20 @@ def choose(task: Task, escalate: bool) -> Ladder:
     return (*quick, neighbours, plain, Patches(), *careful)
 
 
-def _by_products(task: Task, prior: PriorName, quick: Ladder) -> Ladder:
-    plan = attempts.PRODUCTS if task.options.labels is None else attempts.GROUPED_PRODUCTS
-    refinement = 200 if task.A.shape[1] <= 2**13 else 0
-    iterative = Passing("iterative", prior, plan, refinement=refinement)
-    if not task.A.orthogonal_rows:
-        return (*quick, iterative)
-    orthogonal = replace(iterative, engine="orthogonal")
-    if task.options.labels is not None:
-        return orthogonal, iterative
-    return (*quick, orthogonal) if task.A.bands is None else (*quick, orthogonal, iterative)
+def _by_products(task: Task, prior: PriorName, quick: Ladder, escalate: bool) -> Ladder:
+    is_grouped = task.options.labels is not None
+    has_bands = is_grouped or task.A.bands is not None
+    passing = Passing(
+        "orthogonal" if task.A.orthogonal_rows else "iterative",
+        prior,
+        attempts.GROUPED_PRODUCTS if is_grouped else attempts.PRODUCTS,
+        refinement=200 if task.A.shape[1] <= 2**13 else 0,
+        shuns_coherence=escalate and not has_bands,
+    )
+    rungs: Ladder = (passing,) if is_grouped else (*quick, passing)
+    if has_bands and task.A.orthogonal_rows:
+        rungs = (*rungs, replace(passing, engine="iterative"))
+    return (*rungs, Reweighted()) if escalate else rungs
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from gapjax.adaptive import amp, derivative, models, passing, polish
 from gapjax.adaptive.attempts import PENALTY, Attempt
 from gapjax.adaptive.models import EngineName, PriorName, Setting
 from gapjax.adaptive.passing import Belief, Model, Pace, Run
-from gapjax.adaptive.spectrum import Spectrum
+from gapjax.adaptive.spectrum import Spectrum, is_coherent
 from gapjax.adaptive.task import Finding, Record, Task, beats, enter, exact_finding, nothing
 from gapjax.core.numerics import energy, epsilon, nonzero, select, when
 from gapjax.core.scaling import Problem
@@ -110,6 +110,7 @@ class Passing:
     budget: int = 10_000  # steps, over all attempts
     refinement: int = 300  # steps
     is_final: bool = True  # whether its estimate may end the search
+    shuns_coherence: bool = False  # whether to leave coherent atoms to a later rung
 
     @property
     def dense(self) -> bool:
@@ -127,6 +128,8 @@ class Passing:
         wanted = is_open(record)
         if self.engine == "orthogonal":
             wanted &= models.measures_evenly(task, problem)
+        if self.shuns_coherence:
+            wanted &= ~is_coherent(problem.A, y.dtype)
         silent, known = task.may_be_exact(problem), task.options.noise_std is not None
 
         def model_of(attempt: Array | int) -> Model:

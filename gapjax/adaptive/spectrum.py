@@ -1,12 +1,14 @@
-"""The one factorisation of a dense A, which every later engine and every signal shares."""
+"""What A is like: the one factorisation that the dense engines share, and tests of coherence."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gapjax.core.numerics import abs2, adjoint, epsilon, matmul, nonzero, when
+from gapjax.core.operator import Operator
 
 _SAMPLE = 64
 
@@ -51,3 +53,17 @@ def _is_generic(A: Array, leverage: Array) -> Array:
     overlap = abs2(matmul(adjoint(A[:, sample]), A))
     overlap = jnp.where(sample[:, None] == jnp.arange(columns)[None, :], 0, overlap)
     return (jnp.max(overlap) < max(36 / rows, 0.04)) & (jnp.std(leverage) < 0.2 * leverage.mean())
+
+
+def is_coherent(A: Operator, dtype: np.dtype) -> Array:
+    """Whether a typical column has a close relative, as far as a few products can tell."""
+    places = jnp.arange(A.shape[1])
+
+    def closeness(column: Array) -> Array:
+        overlaps = jnp.abs(A.rmatvec(A.matvec((places == column).astype(dtype))))
+        # What all columns share, such as a mean, does message passing no harm.
+        peak = jnp.max(jnp.where(places == column, 0, overlaps)) - jnp.mean(overlaps)
+        return peak / nonzero(overlaps[column])
+
+    sample = (np.array([0.13, 0.37, 0.59, 0.83]) * A.shape[1]).astype(np.int32)
+    return jnp.sum(lax.map(closeness, sample) > 0.55) >= 2

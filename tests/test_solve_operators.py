@@ -1,0 +1,111 @@
+"""`solve` through products alone: every operator here is too large to be made dense."""
+
+import jax
+import numpy as np
+import planted
+import pytest
+import pywt
+import scipy.signal
+import scipy.sparse
+from planted import distortion
+
+import gapjax
+from gapjax import correlation, operators
+from gapjax.core.operator import Operator
+
+N = 2048
+LAGS = np.arange(-16, 17)
+
+
+@pytest.fixture(autouse=True)
+def no_matrix(monkeypatch):
+    monkeypatch.setattr(Operator, "_dense", lambda *_: pytest.fail("the matrix was formed"))
+
+
+def spikes(k, n=N, complex_=False):
+    return planted.sparse_signal(np.random.default_rng(k), n, k, complex_)
+
+
+def with_noise(y, snr_db):
+    noise_std = np.std(y) * 10 ** (-snr_db / 20)
+    return y + noise_std * np.random.default_rng(1).standard_normal(y.size), noise_std
+
+
+def test_orthogonal_rows():
+    A = operators.random_dct(0, N, 2 * N)
+    for x in (spikes(400, 2 * N), spikes(1150, 2 * N)):
+        found = gapjax.solve(A, A @ x)
+        assert found.verified and distortion(x, found.x) < 1e-10
+    y, noise_std = with_noise(np.asarray(A @ spikes(200, 2 * N)), 30)
+    found = gapjax.solve(A, y)
+    assert found.converged and distortion(spikes(200, 2 * N), found.x) < 2e-4
+    assert found.noise_std == pytest.approx(noise_std, rel=0.1)
+
+
+def test_complex_data():
+    mask, x = np.random.default_rng(0).random(2 * N) < 0.3, spikes(400, 2 * N, complex_=True)
+    found = gapjax.solve(operators.fourier(mask), np.fft.fft(x, norm="ortho")[mask])
+    assert found.verified and distortion(x, found.x) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [np.random.default_rng(0).standard_normal(33), np.exp(-(LAGS**2) / 4.5), 0.85 ** (LAGS + 16)],
+    ids=["random", "smooth", "decaying"],
+)
+def test_deconvolution(kernel):
+    A, x = operators.convolution(kernel, N), spikes(30)
+    y = scipy.signal.convolve(x, kernel)
+    found = gapjax.solve(A, y)
+    assert found.verified and distortion(x, found.x) < 1e-9
+    y, noise_std = with_noise(y, 30)
+    found = gapjax.solve(A, y)
+    assert found.converged and not found.verified and distortion(x, found.x) < 1e-3
+    assert found.noise_std == pytest.approx(noise_std, rel=0.1)
+
+
+def test_a_large_sparse_matrix():
+    rows = np.random.default_rng(0).integers(0, N, (2 * N, 8)).ravel()
+    A = scipy.sparse.csr_array((np.ones(rows.size), (rows, np.repeat(np.arange(2 * N), 8))))
+    found = gapjax.solve(A, A @ spikes(700, 2 * N))
+    assert found.verified and distortion(spikes(700, 2 * N), found.x) < 1e-10
+
+
+IMAGE = pywt.data.camera().reshape(64, 8, 64, 8).mean(axis=(1, 3)).ravel()
+PSI = operators.wavelet((64, 64), "db2", 3)
+
+
+def ista(A, y):
+    """Soft thresholding under a falling penalty: basis pursuit, for orthonormal rows."""
+
+    def step(x, penalty):
+        x = x + A.rmatvec(y - A.matvec(x))
+        return jax.numpy.sign(x) * (abs(x) - penalty).clip(0), None
+
+    return jax.lax.scan(step, 0 * A.rmatvec(y), np.geomspace(200, 0.1, 1500, dtype="float32"))[0]
+
+
+def test_bands_lift_an_image_well_above_l1():
+    Phi = operators.random_dct(0, 1230, IMAGE.size)
+    found = gapjax.solve(Phi @ PSI, Phi @ IMAGE, groups=PSI.bands)
+    assert found.converged
+    l1 = distortion(IMAGE, PSI @ ista(Phi @ PSI, Phi @ IMAGE))
+    assert 10 * np.log10(l1 / distortion(IMAGE, PSI @ found.x)) > 1.5
+
+
+def test_variable_density_fourier_samples_beat_zero_filling_and_l1():
+    radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2))
+    Phi = operators.fourier(
+        np.random.default_rng(0).random((64, 64)) < (0.15 / (radius + 0.02)) ** 2
+    )
+    y = Phi @ IMAGE
+    found = gapjax.solve(Phi @ PSI, y, groups=PSI.bands)
+    assert found.converged
+    others = distortion(IMAGE, Phi.H @ y), distortion(IMAGE, PSI @ ista(Phi @ PSI, y))
+    assert distortion(IMAGE, PSI @ found.x) < min(others)
+
+
+def test_a_dense_correlation_past_the_limit_is_refused_at_once():
+    A = operators.random_dct(0, 64, 2**15)
+    with pytest.raises(ValueError, match=r"32.0 GiB.*block_size"):
+        gapjax.solve(A, np.ones(64), correlation=correlation.exponential(2**15, 0.9))
