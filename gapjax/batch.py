@@ -120,10 +120,12 @@ def _climb_together(
 ) -> Solution:
     count = len(rows.y)
     is_shared, spectrum, records = rows.A is None, None, None
-    if is_shared and isinstance(task.A, Matrix) and rungs[0] == Quick() and rungs[1].dense:
+    first, *others = rungs
+    will_factorise = isinstance(task.A, Matrix) and any(rung.dense for rung in others)
+    if is_shared and will_factorise and isinstance(first, Quick):
         spectrum = ladder.spectrum_of(task)
         if spectrum.is_generic and int(spectrum.rank) == task.A.shape[0] < task.A.shape[1]:
-            rungs = (Quick(dense=True), *rungs[1:])
+            rungs = (dataclasses.replace(first, dense=True), *others)
     pending = np.arange(count)
     for index, rung in enumerate(rungs):
         if rung.dense and is_shared and spectrum is None:
@@ -134,8 +136,8 @@ def _climb_together(
         in_step = in_step or jax.default_backend() != "cpu"
         size = chunk_size if in_step else min(chunk_size, SLOW_CHUNK * devices.count())
         size = devices.round_up(size)
-        for first in range(0, pending.size, size):
-            chosen = pending[first : first + size]
+        for start in range(0, pending.size, size):
+            chosen = pending[start : start + size]
             item = _chunk(rows, records if index else None, chosen, size)
             found = devices.map_chunk(
                 _Step(rung, index), shared, item, lanes=None if in_step else 1

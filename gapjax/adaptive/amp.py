@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gapjax.adaptive.polish import Polished
-from gapjax.adaptive.priors import guess, half
+from gapjax.adaptive.priors import block_guess, guess, half
 from gapjax.adaptive.spectrum import Spectrum
 from gapjax.core import refit
-from gapjax.core.numerics import abs2, energy, epsilon, matmul, nonzero, real_dtype
+from gapjax.core.numerics import abs2, energy, epsilon, matmul, nonzero, real_dtype, when
 from gapjax.core.operator import Matrix, Operator
 
 LIMIT = 400
@@ -41,18 +41,18 @@ def start(A: Operator, y: Array) -> State:
     return State(x, y, energy(y) / y.size, atoms, power, trend, jnp.int32(0))
 
 
-def step(A: Operator, y: Array, state: State) -> State:
+def step(A: Operator, y: Array, state: State, block: int = 1) -> State:
     """r = x + Aᴴz;  x ← value × detector;  z ← y − Ax + (Onsager's term)·z."""
-    following, slopes = _denoise(state, state.x + A.rmatvec(state.z), A.shape)
+    following, slopes = _denoise(state, state.x + A.rmatvec(state.z), A.shape, block)
     z = y - A.matvec(following.x) + slopes / y.size * state.z
     return following._replace(z=z, variance=matmul(jnp.conj(z), z).real / y.size)
 
 
-def orthogonal_step(A: Operator, y: Array, state: State) -> State:
+def orthogonal_step(A: Operator, y: Array, state: State, block: int = 1) -> State:
     """The same for A Aᴴ = (N/M)·I, where the correction goes into x instead."""
     rows, columns = A.shape
     r = state.x + A.rmatvec(state.z)
-    following, slopes = _denoise(state, r, A.shape)
+    following, slopes = _denoise(state, r, A.shape, block)
     slope = jnp.minimum(slopes / columns, 0.95)
     x = (following.x - slope * r) / (1 - slope)
     z = y - A.matvec(x)
@@ -60,16 +60,25 @@ def orthogonal_step(A: Operator, y: Array, state: State) -> State:
     return following._replace(x=x, z=z, variance=variance)
 
 
-def _denoise(state: State, r: Array, shape: tuple[int, int]) -> tuple[State, Array]:
-    """The posterior mean under one slab, a step of EM on the slab, and Σ dx/dr."""
+def _denoise(state: State, r: Array, shape: tuple[int, int], block: int) -> tuple[State, Array]:
+    """The posterior mean under one slab, a step of EM on the slab, and Σ dx/dr.
+
+    Each run of `block` atoms shares a detector.
+    """
     variance, power = state.variance, state.power
-    most = min(guess("slab", shape).max_rate, 0.99) * r.size
-    atoms = jnp.clip(state.atoms, min(1, most), most)
+    most = min((guess if block == 1 else block_guess)("slab", shape).max_rate, 0.99) * r.size
+    atoms = jnp.clip(state.atoms, min(block, most), most)
     gain = power / (power + variance)
-    odds = (r.size - atoms) / atoms * (1 + power / variance) ** half(r)
-    square = abs2(r)
-    # The clip keeps clear of slow subnormal numbers.
-    detector = 1 / (1 + odds * jnp.exp(jnp.maximum(square * (-half(r) * gain / variance), -80)))
+    odds, square = (r.size - atoms) / atoms, abs2(r)
+    # The clips keep clear of slow subnormal numbers.
+    if block == 1:
+        odds *= (1 + power / variance) ** half(r)
+        odds *= jnp.exp(jnp.maximum(square * (-half(r) * gain / variance), -80))
+    else:
+        against = half(r) * (jnp.log1p(power / variance) - square * gain / variance)
+        against = jnp.pad(against, (0, -r.size % block)).reshape(-1, block).sum(axis=1)
+        odds *= jnp.repeat(jnp.exp(jnp.clip(against, -80, 60)), block)[: r.size]
+    detector = 1 / (1 + odds)
     # One product is several times quicker on a CPU than three sums.
     terms = jnp.stack([detector, detector * square, detector * (1 - detector) * square])
     atoms, size, doubt = matmul(terms, jnp.ones(r.size, square.dtype))
@@ -83,30 +92,35 @@ def _denoise(state: State, r: Array, shape: tuple[int, int]) -> tuple[State, Arr
     return following, gain * atoms + gain**2 * doubt / variance
 
 
-def hunt(A: Operator, y: Array, wanted: Array) -> tuple[Polished, Array]:
+def hunt(A: Operator, y: Array, block: int, wanted: Array) -> tuple[Polished, Array]:
     """The verified answer if σ² falls to rounding error, and the number of steps."""
     rows, columns = A.shape
-    x, steps = _run(orthogonal_step if A.orthogonal_rows and rows < columns else step, A, y, wanted)
+    advance = orthogonal_step if A.orthogonal_rows and rows < columns else step
+    x, steps = _run(advance, A, y, block, wanted)
     # If A has few independent rows, Aᴴ magnifies y, and this counts no more equations than those.
     equations = jnp.minimum(rows, columns * energy(y) / nonzero(energy(A.rmatvec(y))))
-    verified = wanted & refit.reproduces(A, y, x) & refit.is_sparse_enough(x, equations)
+    fits = wanted & refit.reproduces(A, y, x)
+    verified = fits & refit.is_sparse_enough(x, equations)
+    if block > 1:  # blocks can hold more atoms than that cautious count allows
+        verified = when(fits & ~verified, lambda: refit.verify(A, y, x), verified)
     return Polished(x, verified, verified), steps
 
 
 def whitened_hunt(
-    A: Operator, y: Array, spectrum: Spectrum, wanted: Array
+    A: Operator, y: Array, spectrum: Spectrum, block: int, wanted: Array
 ) -> tuple[Polished, Array]:
     """`hunt` for a wide, generic A of full rank."""
     rows, columns = A.shape
     scale = lax.rsqrt(spectrum.powers * (rows / columns))
     white = Matrix(spectrum.rows * scale[:, None])
-    x, steps = _run(orthogonal_step, white, Matrix(spectrum.basis).rmatvec(y) * scale, wanted)
+    z = Matrix(spectrum.basis).rmatvec(y) * scale
+    x, steps = _run(orthogonal_step, white, z, block, wanted)
     verified = wanted & refit.reproduces(A, y, x) & refit.is_sparse_enough(x, rows)
     return Polished(x, verified, verified), steps
 
 
 def _run(
-    advance: Callable[[Operator, Array, State], State], A: Operator, y: Array, wanted: Array
+    advance: Callable[..., State], A: Operator, y: Array, block: int, wanted: Array
 ) -> tuple[Array, Array]:
     floor = (8 * epsilon(y)) ** 2
 
@@ -114,6 +128,6 @@ def _run(
         falling = (state.variance > floor) & (state.variance < 0.9 * state.trend)
         return wanted & falling & (state.iterations < LIMIT)
 
-    last = lax.while_loop(unfinished, lambda state: advance(A, y, state), start(A, y))
+    last = lax.while_loop(unfinished, lambda state: advance(A, y, state, block), start(A, y))
     x = jnp.where(abs2(last.x) > 36 * jnp.maximum(last.variance, floor), last.x, 0)
     return x, last.iterations

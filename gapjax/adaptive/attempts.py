@@ -17,14 +17,17 @@ class Attempt(NamedTuple):
     high: float = 1.0
     doubt: float = 0.0  # skipped if an estimate is at hand that is surer than this
     optimism: float = 1.0  # below 1, a hunt jumps to conclusions, and so past some dead ends
+    generic: bool | None = None  # if set, it runs only where `Spectrum.is_generic` is this
 
 
 PENALTY = {"slab": 0.0, "signs": 4.0, "scales": 4.0}
 """What a prior's extra parameters gain in log-evidence by fitting chance."""
 
+# On a generic matrix the quick engine has already hunted, so noise is the likelier explanation.
 FAST = (
-    Attempt("slab", "none", 300),
+    Attempt("slab", "none", 300, generic=False),
     Attempt("slab", "learned", 300, 60, corrects=False),
+    Attempt("slab", "none", 300, doubt=0.004, generic=True),
     Attempt("scales", "learned", 300, 60, corrects=False),
     Attempt("signs", "none", 300, doubt=0.02),
     Attempt("slab", "none", 400, 130, doubt=0.02, optimism=0.75),

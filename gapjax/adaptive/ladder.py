@@ -40,7 +40,8 @@ def choose(task: Task, escalate: bool) -> Ladder:
     prior: PriorName = "blocks" if options.block_size else "atoms"
     noise_std = options.noise_std
     noisy = noise_std is not None and not is_traced(noise_std) and np.all(np.asarray(noise_std) > 0)
-    quick: Ladder = () if noisy else (Quick(),)
+    blocks = (options.block_size, 1) if options.block_size > 1 else (1,)
+    quick: Ladder = () if noisy else tuple(Quick(block=block) for block in blocks)
 
     if isinstance(task.A, Matrix):
         is_dense = short * rows * columns <= LARGEST_FACTORISATION

@@ -64,16 +64,17 @@ class Quick:
     """Approximate message passing: with `dense`, on the whitened matrix."""
 
     dense: bool = False
+    block: int = 1
 
     def climb(
         self, index: int, task: Task, spectrum: Spectrum | None, record: Record | None
     ) -> tuple[Record, Any]:
         problem = task.problem(self.dense)
-        A, y, wanted = problem.A, problem.y, task.may_be_exact(problem)
+        A, y, wanted = problem.A, problem.y, is_open(record) & task.may_be_exact(problem)
         if spectrum is None:
-            polished, steps = amp.hunt(A, y, wanted)
+            polished, steps = amp.hunt(A, y, self.block, wanted)
         else:
-            polished, steps = amp.whitened_hunt(A, y, spectrum, wanted)
+            polished, steps = amp.whitened_hunt(A, y, spectrum, self.block, wanted)
         finding = exact_finding(polished, nothing(problem))
         return enter(record, task, problem, finding, index, steps, finding.verified), None
 
@@ -98,6 +99,8 @@ class _Rules(NamedTuple):
     hunts: Any  # if annealed, it is also an estimate when the noise is given
     needs_silence: Any
     needs_ignorance: Any  # of the noise level
+    on_generic: Any
+    on_others: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,6 +146,8 @@ class Passing:
             so_far = best.finding
             leads = jnp.isfinite(so_far.evidence) & (record is None or beats(so_far, record))
             allowed = (silent | ~rule.needs_silence) & ~(known & rule.needs_ignorance)
+            if spectrum is not None:
+                allowed &= jnp.where(spectrum.is_generic, rule.on_generic, rule.on_others)
             allowed &= (so_far.doubt >= rule.doubt) & ~self._suffices(so_far)
             active = wanted & jnp.where(refines, leads & (self.refinement > 0), allowed)
             limit = jnp.minimum(rule.limit, self.budget - best.iterations)
@@ -199,6 +204,8 @@ class Passing:
                 attempt.noise != "learned",
                 attempt.noise == "none",
                 attempt.low > 0 and attempt.high < 1,
+                attempt.generic is not False,
+                attempt.generic is not True,
             )
             for attempt in self.attempts
         ]
