@@ -1,7 +1,6 @@
 """`gapjax.solve` as a scikit-learn regressor."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any, Self
 
@@ -91,10 +90,11 @@ class GapRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X_mean, y_mean = np.zeros(X.shape[1]), np.zeros(targets.shape[1])
         if centre:
             (A, X_mean), (targets, y_mean) = _remove_mean(A), _remove_mean(targets)
-        if not scipy.sparse.issparse(A) and len(A) >= 2 * X.shape[1]:
+        tall = not scipy.sparse.issparse(A) and len(A) >= 2 * X.shape[1]
+        if tall:
             A, targets = _condense(A, targets)
         with jax.enable_x64(X.dtype == np.float64):
-            each = [self._solve(A, target) for target in targets.T]
+            each = [self._solve(A, target, tall) for target in targets.T]
         for status in {Status(int(solution.status)) for solution in each} - {Status.CONVERGED}:
             if status != Status.ITERATION_LIMIT:
                 raise ValueError(f"GapRegressor found no coefficients: {status.message}")
@@ -109,20 +109,19 @@ class GapRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.verified_ = found.verified[which]
         return self
 
-    def _solve(self, A: Any, y: np.ndarray) -> Solution:
-        structure = {name: getattr(self, name) for name in ("correlation", "block_size", "groups")}
-        run = functools.partial(
-            solve, noise_std=self.noise_std, escalate=self.escalate, **structure
-        )
-        rows, features = A.shape
-        plain = all(value is None for value in structure.values())
-        if plain and rows == 2 * features and features < _NARROWEST:
-            found = jax.device_get(run(*_widen(A, y)))
+    def _solve(self, A: Any, y: np.ndarray, condensed: bool) -> Solution:
+        options = {name: getattr(self, name) for name in ("correlation", "block_size", "groups")}
+        plain, features = all(value is None for value in options.values()), A.shape[1]
+        options |= {"noise_std": self.noise_std, "escalate": self.escalate}
+        if condensed and self.noise_std is None:
+            options["noise_std"] = _leftover_noise(A, y)
+        if condensed and plain and features < _NARROWEST:
+            found = jax.device_get(solve(*_widen(A, y), **options))
             if found.converged:
                 per_atom = ("x", "support", "detector")
                 own = {name: getattr(found, name)[:features] for name in per_atom}
                 return dataclasses.replace(found, history=None, **own)
-        return dataclasses.replace(jax.device_get(run(A, y)), history=None)
+        return dataclasses.replace(jax.device_get(solve(A, y, **options)), history=None)
 
     def predict(self, X: Any) -> np.ndarray:
         """X @ coef_.T + intercept_."""
@@ -147,13 +146,21 @@ def _condense(A: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """A tall problem as one of shape (2N, N), whatever its number of samples.
 
     With A = QR, all that y says about x is in Qᵀy = Rx + noise. The rest of y is noise alone, and
-    its root mean square fills the other rows, for `solve` to learn the noise from.
+    its root mean square fills the other rows.
     """
     samples, features = A.shape
-    R = np.linalg.qr(np.hstack([A, targets]), mode="r")
+    R = np.asarray(np.linalg.qr(np.hstack([A, targets]), mode="r"))
     noise = np.hypot.reduce(np.abs(R[features:, features:]), axis=0) / (samples - features) ** 0.5
     short = np.pad(R[:features, :features], [(0, features), (0, 0)]).astype(A.dtype)
     return short, np.vstack([R[:features, features:], np.tile(noise, (features, 1))])
+
+
+def _leftover_noise(A: np.ndarray, y: np.ndarray) -> float:
+    """The noise level of a condensed problem; 0 for mere rounding error.
+
+    It rests on far more samples than the rows that are left, so `solve` should not learn it anew.
+    """
+    return float(y[-1]) if y[-1] > 100 * np.finfo(A.dtype).eps * np.abs(y).max() else 0.0
 
 
 def _widen(A: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +172,7 @@ def _widen(A: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, features = A.shape
     spare = _NARROWEST - features
     wide = np.pad(A, [(0, 2 * spare), (0, spare)])
-    if y[-1] <= 100 * np.finfo(A.dtype).eps * np.abs(y).max():
+    if not _leftover_noise(A, y):
         wide[rows : rows + spare, features:] = np.eye(spare)
     return wide, np.pad(y, (0, 2 * spare), "edge")
 

@@ -89,6 +89,17 @@ def test_duplicated_features_without_noise(seed):
     np.testing.assert_allclose(GapRegressor().fit(twice, y).predict(twice), y, atol=1e-9)
 
 
+@pytest.mark.parametrize("degree", [3, 5, 7, 9])
+def test_nearly_collinear_powers_fit_as_well_as_least_squares(degree):
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 10, 200)
+    powers, y = t[:, None] ** np.arange(1, degree + 1), np.sin(t) + 0.05 * rng.standard_normal(200)
+    least = np.std(np.polynomial.Polynomial.fit(t, y, degree)(t) - y)
+    model = GapRegressor().fit(powers, y)
+    assert np.std(model.predict(powers) - y) < 1.05 * least
+    assert model.noise_std_ == pytest.approx(least, rel=0.05)
+
+
 def test_frames_sparse_matrices_and_several_targets():
     clean = GapRegressor().fit(X, Y)
     frame = pd.DataFrame(X, columns=list("abcdefghijkl"))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Outcome:
         found = self.solutions
         signals = [
             {
-                "status": Status(found.status[i]).name.lower(),
+                "status": Status(int(found.status[i])).name.lower(),
                 "verified": found.verified[i],
                 "iterations": found.iterations[i],
                 "residual_norm": found.residual_norm[i],
@@ -101,7 +101,7 @@ class Outcome:
         codes, verified = self.solutions.status, self.solutions.verified
         words = {status: status.name.lower().replace("_", " ") for status in Status}
         if len(codes) == 1:
-            return f"{words[Status(codes[0])]}, {'verified' if verified[0] else 'NOT verified'}"
+            return f"{words[Status(int(codes[0]))]}, {'' if verified[0] else 'NOT '}verified"
         groups = {word: codes == status for status, word in words.items()}
         groups |= {"verified": verified, "NOT verified": ~verified}
         parts = []
@@ -126,7 +126,7 @@ class Outcome:
         return figure
 
 
-def _span(values: np.ndarray, form: str = ".3g") -> str:
+def _span(values: Any, form: str = ".3g") -> str:
     """One number, or the range of a batch."""
     low, high = (format(end.reduce(values), form) for end in (np.fmin, np.fmax))
     return low if low == high else f"{low} to {high}"

@@ -92,7 +92,7 @@ def run(args: argparse.Namespace) -> int:
     if sys.stderr.isatty():
         print("solving (the first run with a new shape compiles first) ...", file=sys.stderr)
     solutions = _solve_all(args.method, A, problem.signals, given)
-    x = np.asarray(basis.Psi @ solutions.x.T).T if basis else solutions.x
+    x = np.asarray((basis.Psi @ solutions.x.T).T if basis else solutions.x)
     seconds = time.perf_counter() - started
     return _deliver(Outcome(problem, args.method, args.basis, solutions, x, seconds, notes), args)
 
