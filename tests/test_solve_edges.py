@@ -68,6 +68,13 @@ def test_twins_of_the_atoms_in_use_do_not_spoil_a_noisy_fit(difference):
         )
 
 
+def test_twins_do_not_crowd_out_the_atoms_that_an_exact_fit_needs():
+    for seed in range(4):
+        atoms = np.random.default_rng(seed).standard_normal((32, 3))
+        B, y = np.hstack([atoms, atoms, np.zeros((32, 10))]), atoms[:, :2] @ [1, 2]
+        assert distortion(y, B @ gapjax.solve(B, y).x) < 1e-10
+
+
 @pytest.mark.parametrize(
     "mixing",
     [np.tile(np.eye(125), (2, 1)), np.random.default_rng(2).standard_normal((250, 125))],

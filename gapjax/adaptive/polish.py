@@ -45,6 +45,7 @@ class _Fit(NamedTuple):
 class _Pruning(NamedTuple):
     fit: _Fit  # the latest that reproduces y
     trial: Array  # the support to fit next
+    called: Array  # how many atoms, in order of promise, have had their turn
     caution: Array  # 0: drop every worthless atom at once; each failure halves the number
     rounds: Array
 
@@ -67,15 +68,17 @@ def by_factorisation(A: Array, y: Array, rank: Array, promise: Array) -> Polishe
         caution = jnp.where(fits, 0, state.caution + 1)
         idle = jnp.sum(fit.worth < refit.rounding_energy(y, fit.x) / 4) >> caution
         kept = jnp.isfinite(fit.worth) & (jnp.argsort(jnp.argsort(fit.worth)) >= idle)
-        following = _Pruning(fit, kept, caution, jnp.where(idle > 0, state.rounds, 0))
-        # An atom that repeats better ones spoils the fit: leave it out and try again.
-        again = state._replace(trial=state.trial & ~dependent)
+        following = _Pruning(fit, kept, state.called, caution, jnp.where(idle > 0, state.rounds, 0))
+        # An atom that repeats better ones spoils the fit: try again with the next in its place.
+        called = state.called + jnp.sum(dependent, dtype=state.called.dtype)
+        fresh = (place >= state.called) & (place < called)
+        again = state._replace(trial=state.trial & ~dependent | fresh, called=called)
         following = select(jnp.any(dependent), again, following)
         return following._replace(rounds=following.rounds - 1)
 
     infinity = jnp.full(columns, jnp.inf, promise.dtype)
     nothing = _Fit(jnp.zeros(columns, y.dtype), infinity, infinity[0], infinity[0])
-    first = _Pruning(nothing, place < most, jnp.int32(0), jnp.int32(24))
+    first = _Pruning(nothing, place < most, most, jnp.int32(0), jnp.int32(24))
     fit = lax.while_loop(lambda state: state.rounds > 0, prune, first).fit
     # Enough atoms bring faint noise down to rounding error too, but not in each spare equation.
     spare = (1 - jnp.sum(fit.x != 0) / rows).astype(promise.dtype)
