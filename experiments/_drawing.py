@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -42,9 +43,13 @@ def canvas(title: str, size: tuple[float, float], *grid: int, **options: Any) ->
 
 
 def failures(ax: Axes, rows: list[Row], axis: str) -> None:
-    """Each curve's probability of failure, in its 95% interval."""
+    """Each curve's probability of failure, in its 95% interval where the curve is not flat."""
     for own in _curves(rows):
-        _banded(ax, own, axis, *_tables.failure_rate(own))
+        rate, low, high = _tables.failure_rate(own)
+        # At 0 and at 1 all the bands are the same, and would pile up into a bar.
+        beside = np.pad(rate, 1, mode="edge")
+        flat = (rate % 1 == 0) & (beside[:-2] == rate) & (beside[2:] == rate)
+        _banded(ax, own, axis, rate, np.where(flat, rate, low), np.where(flat, rate, high))
     ax.set(ylim=(-0.03, 1.03), ylabel="probability of failure (distortion above 0.001)")
 
 

@@ -9,7 +9,7 @@ from gapjax import trials
 
 CURVES = _solvers.uncorrelated() | _solvers.rivals()
 LAST_PRINTED = 140
-"""Past this k the printed parameters always fail, and take over a second a trial to do so."""
+"""The printed parameters fail in every trial by this k, and cost more the further they go."""
 
 
 def make(run: Run) -> None:
@@ -27,7 +27,7 @@ def make(run: Run) -> None:
     title = "Figure 1. N = 500, M = 250, no noise; 100 trials a point unless stated; 95% bands"
     figure, ax = _drawing.canvas(title, (10, 5))
     _drawing.failures(ax, rows, "k")
-    ax.set_xlabel("non-zeros, k")
+    ax.set(xlabel="non-zeros, k", xticks=range(20, 181, 20))
     _drawing.legend(figure)
     run.save("figure1", figure)
     for curve in CURVES:

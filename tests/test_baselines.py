@@ -47,7 +47,7 @@ def test_basis_pursuit_with_noise_agrees_with_spgl1():
 
 
 def test_basis_pursuit_turns_at_the_donoho_tanner_limit():
-    easier, harder = (np.mean(errors(baselines.basis_pursuit, k, 25) < 1e-3) for k in (92, 104))
+    easier, harder = (np.mean(errors(baselines.basis_pursuit, k, 25) < 1e-8) for k in (92, 100))
     assert easier > 0.5 > harder
 
 
