@@ -65,9 +65,9 @@ def test_a_noisy_estimate_moves_with_its_fixed_point(x64, options):
 
 
 def test_the_careful_engine(x64):
-    rng = np.random.default_rng(0)
     A = np.cos(np.pi * np.outer(np.arange(30) + 0.5, np.arange(90)) / 90)
-    y = noisy(A @ planted.sparse_signal(rng, 90, 3), 0.05)
+    y = noisy(A[:, [11, 40, 43]] @ [1, -1, 2], 0.05)
+    assert gapjax.solve(A, y).converged
     check(estimate, (A, y), (direction(A), direction(y)))
 
 
@@ -100,6 +100,14 @@ def test_a_long_deconvolution(x64):
     A = operators.convolution(np.exp(-(np.arange(-6, 7) ** 2) / 4), 1500)
     y = noisy(np.asarray(A @ planted.sparse_signal(np.random.default_rng(0), 1500, 10)))
     check(functools.partial(estimate, A, noise_std=0.02), (y,), (direction(y),))
+
+
+def test_an_image_from_uneven_samples(x64):
+    A = operators.fourier(np.abs(np.fft.fftfreq(64)) < np.linspace(0.05, 0.3, 64) ** 1.1)
+    A = A @ operators.wavelet(64, "haar", 1)
+    y = np.asarray(A @ np.linspace(1, 2, 64) ** -12)
+    function = functools.partial(estimate, A, groups=A.bands, escalate=False)
+    check(function, (y,), (direction(y),))
 
 
 def test_vmap_of_grad_under_jit_treats_each_lane_as_alone():

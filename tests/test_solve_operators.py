@@ -54,7 +54,7 @@ def test_complex_data():
     ids=["random", "smooth", "decaying"],
 )
 def test_deconvolution(kernel):
-    A, x = operators.convolution(kernel, N), spikes(30)
+    A, x = operators.convolution(kernel, N), np.kron(spikes(30, N // 4), [1, 0, 0, 0])
     y = scipy.signal.convolve(x, kernel)
     found = gapjax.solve(A, y)
     assert found.verified and distortion(x, found.x) < 1e-9

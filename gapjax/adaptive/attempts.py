@@ -15,6 +15,7 @@ class Attempt(NamedTuple):
     corrects: bool = True  # see `engines.Noise`
     low: float = 0.0  # bounds on a learned noise variance, where ‖y‖² = M
     high: float = 1.0
+    decay: float = 0.1  # see `engines.Noise`
     doubt: float = 0.0  # skipped if an estimate is at hand that is surer than this
     optimism: float = 1.0  # below 1, a hunt jumps to conclusions, and so past some dead ends
     generic: bool | None = None  # if set, it runs only where `Spectrum.is_generic` is this

@@ -27,6 +27,7 @@ class Noise(NamedTuple):
     start: Array
     low: Array
     high: Array
+    decay: Array  # the least that one step may multiply w by
     growth: Array  # the most that one step may multiply w by; below 1, w is annealed
     corrects: Array  # rescale p by the size of the residual, rather than leave that to w
 
@@ -55,7 +56,7 @@ def rounding_noise(y: Array) -> float:
 
 def _learn_noise(w: Array, observed: Array, expected: Array, noise: Noise) -> Array:
     """The likelihood's fixed-point step w ← w·‖K⁻¹e‖²/tr K⁻¹, given both sides times w."""
-    step = jnp.clip(observed / nonzero(expected), 0.1, noise.growth)
+    step = jnp.clip(observed / nonzero(expected), noise.decay, noise.growth)
     return jnp.where(noise.low < noise.high, jnp.clip(w * step, noise.low, noise.high), noise.low)
 
 

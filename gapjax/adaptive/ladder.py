@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from gapjax.adaptive import attempts, derivative
+from gapjax.adaptive.clusters import Clusters
 from gapjax.adaptive.derivative import Answer
 from gapjax.adaptive.models import PriorName
 from gapjax.adaptive.patches import Patches
@@ -66,15 +67,22 @@ def _by_products(task: Task, prior: PriorName, quick: Ladder, escalate: bool) ->
     is_grouped = task.options.labels is not None
     has_bands = is_grouped or task.A.bands is not None
     passing = Passing(
-        "orthogonal" if task.A.orthogonal_rows else "iterative",
+        "orthogonal",
         prior,
         attempts.GROUPED_PRODUCTS if is_grouped else attempts.PRODUCTS,
         refinement=200 if task.A.shape[1] <= 2**13 else 0,
         shuns_coherence=escalate and not has_bands,
     )
-    rungs: Ladder = (passing,) if is_grouped else (*quick, passing)
-    if has_bands and task.A.orthogonal_rows:
-        rungs = (*rungs, replace(passing, engine="iterative"))
+    iterative = replace(passing, engine="iterative")
+    uneven: Ladder = (iterative,)
+    if task.A._band_grid is not None and prior == "atoms":
+        hunt = replace(iterative, attempts=attempts.PRODUCTS[:1], refinement=0)
+        uneven = (Clusters(),) if is_grouped or not quick else (hunt, Clusters())
+    rungs: Ladder = () if is_grouped else quick
+    if task.A.orthogonal_rows:
+        rungs += (passing,)
+    if has_bands or not task.A.orthogonal_rows:
+        rungs += uneven
     return (*rungs, Reweighted()) if escalate else rungs
 
 

@@ -63,6 +63,7 @@ def settings(
         start=jnp.clip(np.where(kinds == "annealed", 0.1, FIRST_NOISE).astype(real), low, high),
         low=low,
         high=high,
+        decay=jnp.array([attempt.decay for attempt in attempts], real),
         growth=jnp.asarray(np.where(kinds == "annealed", 0.65, 4), real),
         corrects=jnp.array([attempt.corrects for attempt in attempts]),
     )
@@ -108,10 +109,12 @@ def _has_entries(problem: Problem) -> bool:
 
 
 def _neighbours(C: Array, like: Array) -> Neighbours:
+    """The few atoms that each atom is most correlated with vote for it."""
     scale = jnp.sqrt(nonzero(jnp.diagonal(C).real))
     alike = abs2(C / scale[:, None] / scale[None, :]) * (1 - jnp.eye(len(C), dtype=scale.dtype))
     closeness, index = lax.top_k(alike, min(NEIGHBOURS, len(C)))
-    return Neighbours(index, NEIGHBOUR_WEIGHT * closeness.astype(like.dtype))
+    weights = NEIGHBOUR_WEIGHT * closeness.astype(like.dtype)
+    return lambda shares: jnp.sum(shares[:, index] * weights[None], axis=-1)
 
 
 def engine(name: EngineName, task: Task, problem: Problem, spectrum: Spectrum | None) -> Engine:

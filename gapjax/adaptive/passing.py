@@ -48,6 +48,7 @@ class Pace(NamedTuple):
     limit: Array | int
     patience: Array | int  # give up after this many steps in which σ² has not fallen
     tolerance: Array | float  # as SETTLED, but where to stop
+    fall: float = 0.02  # the least drop in log σ² that counts
 
 
 def step(model: Model, belief: Belief, damping: Array | float) -> tuple[Belief, Estimate]:
@@ -65,7 +66,7 @@ def step(model: Model, belief: Belief, damping: Array | float) -> tuple[Belief, 
     overlap = jnp.sum(jnp.log(variance + p) + abs2(r - belief.u) / (variance + p))
     log_evidence = posterior.log_evidence + half(r) * (overlap - misfit)
     log_variance = jnp.mean(jnp.log(variance))
-    discord = energy(posterior.x - belief.u - p / (p + variance) * (r - belief.u))
+    discord = energy((1 - slope) * (new_u - belief.u))
     return following, Estimate(
         posterior.x, posterior.variance, posterior.detector, w, log_variance, log_evidence, discord
     )
@@ -110,7 +111,7 @@ def run(model: Model, start: Belief, pace: Pace, wanted: Array) -> Run:
         annealing = (model.noise.growth < 1) & (belief.w > model.noise.low)
         early = (state.iterations < 3) | annealing
         movement = jnp.where(early, jnp.inf, movement).astype(zeros.dtype)
-        fell = estimate.log_variance < state.lowest - 0.02
+        fell = estimate.log_variance < state.lowest - pace.fall
         following = Run(
             belief,
             estimate,

@@ -4,6 +4,7 @@ A prior turns r = x + Gaussian noise of variance σ² into a posterior, and take
 expectation-maximisation (EM) on its own parameters. Working units are assumed throughout.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -88,11 +89,8 @@ def group_sums(values: Array, labels: Array | None, groups: int) -> Array:
     return jax.ops.segment_sum(values.T, labels, groups).T
 
 
-class Neighbours(NamedTuple):
-    """The few atoms that each atom is most correlated with."""
-
-    index: Array  # (N, few)
-    closeness: Array  # (N, few), from 0 to 1
+Neighbours = Callable[[Array], Array]
+"""From each atom's shares of the components, (components + 1, N), to the votes that it gets."""
 
 
 class Mixture(NamedTuple):
@@ -127,8 +125,7 @@ class Mixture(NamedTuple):
             counts = group_sums(shares, self.labels, parameters.weights.shape[1])
             count = jnp.sum(counts[1:], axis=1)
         else:
-            index, closeness = self.neighbours
-            counts = jnp.sum(shares[:, index] * closeness[None], axis=-1)
+            counts = self.neighbours(shares)
             count = jnp.sum(shares[1:], axis=1)
         ones = jnp.ones(r.size, zero.dtype)
         first = matmul((shares * values)[1:], ones)

@@ -72,10 +72,10 @@ class Quick:
         problem = task.problem(self.dense)
         A, y, wanted = problem.A, problem.y, is_open(record) & task.may_be_exact(problem)
         if spectrum is None:
-            polished, steps = amp.hunt(A, y, self.block, wanted)
+            fit, steps = amp.hunt(A, y, self.block, wanted)
         else:
-            polished, steps = amp.whitened_hunt(A, y, spectrum, self.block, wanted)
-        finding = exact_finding(polished, nothing(problem))
+            fit, steps = amp.whitened_hunt(A, y, spectrum, self.block, wanted)
+        finding = exact_finding(fit, nothing(problem))
         return enter(record, task, problem, finding, index, steps, finding.verified), None
 
     def retrace(self, task: Task, problem: Problem, spectrum: Spectrum | None, memo: Any) -> None:
@@ -159,12 +159,12 @@ class Passing:
             )
             start = select(refines, best.belief, passing.ignorance(model, blank.x, rows / columns))
             run = passing.run(model, start, pace, active)
-            finding = _estimate(
+            finding = as_finding(
                 problem, run, rule.penalty, ~rule.needs_silence & (known | ~rule.hunts), blank
             )
             promising = silent & (rule.hunts | (run.estimate.noise < NEARLY_EXACT))
             promising &= (run.iterations > 0) & ~refines
-            finding = exact_finding(_polish(problem, spectrum, run, promising), finding)
+            finding = exact_finding(polished(problem, spectrum, run, promising), finding)
             # Refining moves towards the same fixed point, whose evidence may be a little lower.
             refined = (finding.evidence > so_far.evidence - 1) & (run.settled | ~so_far.settled)
             better = active & jnp.where(refines, refined, beats(finding, so_far))
@@ -212,7 +212,9 @@ class Passing:
         return _Rules(*(jnp.asarray(np.array(column)) for column in zip(*rules, strict=True)))
 
 
-def _estimate(problem: Problem, run: Run, penalty: Array, counts: Array, blank: Finding) -> Finding:
+def as_finding(
+    problem: Problem, run: Run, penalty: Array, counts: Array, blank: Finding
+) -> Finding:
     """The end of a run as a finding, unless it explains less of y than x = 0 does."""
     estimate, y = run.estimate, problem.y
     misfit, size = energy(y - problem.A.matvec(estimate.x)), energy(estimate.x)
@@ -232,9 +234,10 @@ def _estimate(problem: Problem, run: Run, penalty: Array, counts: Array, blank: 
     return select(counts & sane & ~blank.verified, finding, blank)
 
 
-def _polish(
+def polished(
     problem: Problem, spectrum: Spectrum | None, run: Run, promising: Array
 ) -> polish.Polished:
+    """The exact fit near the end of a run, if the run is promising and there is one."""
     A, y, estimate = problem.A, problem.y, run.estimate
 
     def fit() -> polish.Polished:

@@ -77,6 +77,11 @@ class Operator(abc.ABC):
         return None
 
     @property
+    def _band_grid(self) -> tuple[int, ...] | None:
+        """With `bands`, the shape of the array in which columns that are alike lie side by side."""
+        return None
+
+    @property
     def H(self) -> "Operator":
         """The adjoint."""
         return Adjoint(self)
@@ -211,6 +216,10 @@ class Scaled(Operator):
     def bands(self) -> np.ndarray | None:
         return self.inner.bands
 
+    @property
+    def _band_grid(self) -> tuple[int, ...] | None:
+        return self.inner._band_grid
+
     def matvec(self, x: Array) -> Array:
         return self.inner.matvec(x) * self.factor
 
@@ -240,6 +249,10 @@ class Product(Operator):
     @property
     def bands(self) -> np.ndarray | None:
         return self.right.bands
+
+    @property
+    def _band_grid(self) -> tuple[int, ...] | None:
+        return self.right._band_grid
 
     def matvec(self, x: Array) -> Array:
         return self.left.matvec(self.right.matvec(x))

@@ -58,6 +58,10 @@ class Wavelet(Operator):
             labels = np.block(rows)  # type: ignore[arg-type]
         return labels.ravel()
 
+    @property
+    def _band_grid(self) -> tuple[int, ...]:
+        return self.grid
+
     @jax.jit
     def matvec(self, x: Array) -> Array:
         return by_parts(functools.partial(self._transform, synthesis=True), x)
