@@ -35,13 +35,19 @@ class Run:
         """One setting for a full run and another for a quick one."""
         return quick if self.quick else full
 
-    def table(self, name: str, curves: Iterable[str], measure: Measure) -> list[Row]:
-        """Measures each curve, and writes NAME.csv after each. Other curves keep their rows."""
+    def table(
+        self, name: str, curves: Iterable[str], measure: Measure, quick: Sequence[str] = ()
+    ) -> list[Row]:
+        """Measures each curve, and writes NAME.csv after each. Other curves keep their rows.
+
+        A quick run is nearly all compilation, so `quick` may name the few curves that it takes.
+        """
         curves = list(curves)
+        wanted = self.pick(curves, quick or curves) if self.only is None else self.only
         path = self._folder(ROOT / "experiments" / "results") / f"{name}.csv"
         rows = _tables.read(path) if self.only is not None and path.exists() else []
         for curve in curves:
-            if self.only is not None and curve not in self.only:
+            if curve not in wanted:
                 continue
             print(f"{name}: {curve}", file=sys.stderr)
             size = self.pick("full", "quick")

@@ -46,7 +46,7 @@ def _panel(run: Run, number: str, k: int) -> None:
     )
     figure, ax = _drawing.canvas(title, (10, 5.5))
     _drawing.distortions(ax, rows, "snr_db")
-    ax.set_xlabel("signal-to-noise ratio of y (dB)")
+    ax.set(xlabel="signal-to-noise ratio of y (dB)", xticks=range(10, 51, 10))
     _drawing.legend(figure)
     run.save(f"figure{number}", figure)
 

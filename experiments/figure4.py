@@ -51,7 +51,7 @@ def make(run: Run) -> None:
     def measure(curve: str, saved: Path) -> list[Row]:
         return run.sweep(CURVES[curve], draw, [M], run.pick(20, 1), saved, "measurements")
 
-    if not (rows := run.table("figure4", CURVES, measure)):
+    if not (rows := run.table("figure4", CURVES, measure, ["gap_paper", "gap", "sl0"])):
         return
     title = (
         f"Figure 4. HeaviSine (grey), N = {N}, M = {M}: the first trial; GAP and solve are told C"

@@ -45,7 +45,7 @@ CURVES = {
     "max_iterations": Panel("max_iterations (I_max)", [4, 8, 15, 28, 60, 120, 240], 28),
     "momentum": Panel("optax.sgd(1.0, momentum)", MOMENTA, 0, functools.partial(optax.sgd, 1.0)),
     "nesterov": Panel(
-        "optax.sgd(1.0, momentum, nesterov=True)",
+        "the same, with nesterov=True",
         MOMENTA,
         0,
         functools.partial(optax.sgd, 1.0, nesterov=True),
@@ -80,11 +80,12 @@ def make(run: Run) -> None:
             rows += _tables.read(path)
         return rows
 
-    if not (rows := run.table("parameter_guide", CURVES, measure)):
+    if not (rows := run.table("parameter_guide", CURVES, measure, ["beta", "stages", "momentum"])):
         return
     title = (
-        f"gap at k = {K}, N = 500, M = 250; {rows[0]['trials']} trials a point. Orange: "
-        "probability of failure, with its 95% band. Grey, right axis: iterations. Dotted: the default"
+        f"gap at k = {K}, N = 500, M = 250; {rows[0]['trials']} trials a point\n"
+        "Orange: probability of failure, with its 95% band. Grey, right axis: iterations. "
+        "Dotted: the default"
     )
     figure, axes = _drawing.canvas(title, (13, 8.5), 3, 4, sharey=True)
     axes.flat[-1].remove()
@@ -117,7 +118,7 @@ def _draw(ax: Axes, panel: Panel, rows: list[Row]) -> None:
     if panel.default is not None:
         ax.axvline(panel.default, color="black", linestyle=":", linewidth=1)
     ax.set(xlabel=panel.label, ylim=(-0.03, 1.03), xscale="log" if values.min() > 0 else "linear")
-    ax.set_xticks(values, [f"{value:g}" for value in values], fontsize="small")
+    ax.set_xticks(values, [f"{value:g}" for value in values], fontsize="x-small")
     ax.minorticks_off()
     work = ax.twinx()
     work.plot(values, column(rows, "iterations"), ".--", color="0.45", linewidth=1)

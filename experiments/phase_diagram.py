@@ -49,7 +49,7 @@ def make(run: Run) -> None:
                 rows.append({"m": m} | {name: row[name] for name in ("k", "trials", "failures")})
         return rows
 
-    if not (rows := run.table("phase_diagram", CURVES, measure)):
+    if not (rows := run.table("phase_diagram", CURVES, measure, ["gap"])):
         return
     title = f"N = {N}, Gaussian A and non-zeros, no noise; {rows[0]['trials']} trials a cell"
     figure, axes = _drawing.canvas(title, (9.5, 8.5), 2, 2, sharex=True, sharey=True)
