@@ -23,6 +23,7 @@ def exponential(n: int, alpha: complex) -> np.ndarray:
 def matrix(rng: Generator, family: str, m: int, n: int) -> np.ndarray:
     """A matrix with unit columns, except in the family that is about their norms."""
     gaussian, columns = rng.standard_normal((m, n)), np.arange(n)
+    A: np.ndarray
     match family:
         case "Gaussian":
             A = gaussian

@@ -160,14 +160,15 @@ def noise(options: Namespace) -> Iterator[Score]:
 
 def blocks(options: Namespace) -> Iterator[Score]:
     C = np.kron(np.eye(50), families.exponential(10, 0.99))
-    for name, keywords, problem in (
+    kind: Any
+    for name, keywords, kind in (
         ("15 blocks, C given", {"correlation": C}, {"count": 15}),
         ("23 blocks, C given", {"correlation": C}, {"count": 23}),
         ("22 blocks, C learned", {"block_size": 10}, {"count": 22}),
         ("17 uncorrelated blocks, C learned", {"block_size": 10}, {"count": 17, "alpha": 0}),
         ("22 blocks, N=495, C learned", {"block_size": 10}, {"count": 22, "n": 495}),
     ):
-        cases = draw(options, name, functools.partial(families.blocks, **problem))
+        cases = draw(options, name, functools.partial(families.blocks, **kind))
         for dtype in DTYPES:
             found = solved(cases, dtype, **keywords)
             yield Score(f"{name}, {dtype}", "success, %", success(cases, found), "≥", 95)

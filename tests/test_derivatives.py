@@ -102,9 +102,9 @@ def test_a_long_deconvolution(x64):
     check(functools.partial(estimate, A, noise_std=0.02), (y,), (direction(y),))
 
 
-def test_an_image_from_uneven_samples(x64):
-    A = operators.fourier(np.abs(np.fft.fftfreq(64)) < np.linspace(0.05, 0.3, 64) ** 1.1)
-    A = A @ operators.wavelet(64, "haar", 1)
+def test_wavelets_from_uneven_samples(x64):
+    Phi = planted.gaussian_matrix(np.random.default_rng(0), 24, 64)
+    A = operators.from_matrix(Phi) @ operators.wavelet(64, "haar", 1)
     y = np.asarray(A @ np.linspace(1, 2, 64) ** -12)
     function = functools.partial(estimate, A, groups=A.bands, escalate=False)
     check(function, (y,), (direction(y),))

@@ -40,7 +40,7 @@ def iteration(options: Namespace) -> Iterator[Score]:
     A, y = Matrix(jnp.asarray(case.A)), jnp.asarray(case.y / case.y.std())
     config = gapjax.GapConfig.paper().replace(beta=1e-9, max_iterations=30)
     steps = int(gapjax.gap(A, y, config).iterations)
-    calls = [
+    calls: list[Callable[[], Any]] = [
         functools.partial(bare, A, y, steps),
         lambda: gapjax.gap(A, y, config).x,
         functools.partial(message_passing, A, y, steps),

@@ -45,7 +45,7 @@ class Result(NamedTuple):
 
 class Contest(NamedTuple):
     problem: Callable[[Generator], Case]
-    count: int
+    trials: int
     entrants: dict[str, Entrant]
     verdicts: Callable[[dict[str, Result], dict[str, Any]], Iterator[tuple[Any, ...]]]
     dtype: str = "float32"
@@ -128,7 +128,8 @@ def fresh_process(contest: str, entrant: str, case: Case, setting: Setting, seed
     """`clock.first_call` for one entrant. Arrays go by file: drawing them would raise the peak."""
     with tempfile.TemporaryDirectory() as folder:
         case, path = in_dtype(case, setting.dtype), Path(folder) / "case.npz"
-        np.savez(path, y=case.y, **({"A": case.A} if isinstance(case.A, np.ndarray) else {}))
+        arrays: Any = {"A": case.A} if isinstance(case.A, np.ndarray) else {}
+        np.savez(path, y=case.y, **arrays)
         arguments = [contest, entrant, str(path), str(setting.threads or 0), str(seed)]
         command = [sys.executable, "-m", "experiments.benchmark.alone", *arguments]
         return json.loads(subprocess.check_output(command, cwd=ROOT, env=_without_cache()))
@@ -137,7 +138,7 @@ def fresh_process(contest: str, entrant: str, case: Case, setting: Setting, seed
 def run(name: str, contest: Contest, options: Namespace) -> Iterator[Score]:
     """Every entrant's figures, then the contest's verdicts."""
     rng = np.random.default_rng(options.seed)
-    cases = [contest.problem(rng) for _ in range(contest.count)]
+    cases = [contest.problem(rng) for _ in range(contest.trials)]
     local = {key: each for key, each in contest.entrants.items() if each.solver is not None}
     apart = [key for key in contest.entrants if key not in local and options.crsparse]
     outcomes: dict[str, list[Any]] = {key: [] for key in [*local, *apart]}

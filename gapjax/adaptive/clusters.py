@@ -2,7 +2,7 @@
 
 Large coefficients cluster along edges, so each one learns its odds from those around it. Uneven
 measurements leave errors that are not white, and message passing then drifts if it goes on for
-long. So it stops as soon as σ² levels off, short of a fixed point.
+long. So it stops once σ² has levelled off and x no longer calms down, short of a fixed point.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from gapjax.core.scaling import Problem
 STRIDE = 10
 ATTEMPT = Attempt("scales", "learned", STRIDE**2, patience=2, corrects=False, decay=0.65)
 DAMPING = PACES["iterative"][0]
-PACE = Pace(DAMPING, ATTEMPT.limit, ATTEMPT.patience, tolerance=1e-6, fall=0.1)
+PACE = Pace(DAMPING, ATTEMPT.limit, ATTEMPT.patience, tolerance=1e-6, fall=0.1, calm=0.005)
 
 
 def _around(shares: Array, grid: tuple[int, ...]) -> Array:

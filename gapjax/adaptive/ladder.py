@@ -52,6 +52,7 @@ def choose(task: Task, escalate: bool) -> Ladder:
         return _by_products(task, prior, quick, escalate)
 
     budget = int(min(CAREFUL_WORK / (short**2 * columns), 1000))
+    plan: tuple[attempts.Attempt, ...]
     plan = attempts.CAREFUL_BLOCKS if options.block_size else attempts.CAREFUL
     careful: Ladder = (Passing("careful", prior, plan, budget, min(budget // 2, 150)),)
     careful = () if not escalate else careful if budget >= 40 else (Reweighted(),)
@@ -170,11 +171,13 @@ def _retrace(ladder: Ladder, task: Task, trail: _Trail) -> Solution:
         own = jax.tree.map(functools.partial(_only_if, chosen), task)
         problem = own.problem(dense=rung is not None and rung.dense)
         units = problem.y_scale / problem.column_norms
+        answer: Answer | None
         if rung is None:
             found = lax.stop_gradient(record.solution.x / units)
             answer = derivative.on_support(problem.A, problem.y, found)
         else:
             answer = rung.retrace(own, problem, trail.spectrum if rung.dense else None, memo)
+        assert answer is not None
         return _with_answer(solution, own, answer, units, problem.y_scale, rung is None)
 
     for index, (rung, memo) in enumerate(zip(ladder, trail.memos, strict=True)):

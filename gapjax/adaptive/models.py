@@ -67,8 +67,8 @@ def settings(
         growth=jnp.asarray(np.where(kinds == "annealed", 0.65, 4), real),
         corrects=jnp.array([attempt.corrects for attempt in attempts]),
     )
-    optimism = np.array([attempt.optimism for attempt in attempts], real)
-    return jax.tree.map(jnp.asarray, Setting(start, max_rate, noise, optimism))
+    optimism = jnp.array([attempt.optimism for attempt in attempts], real)
+    return jax.tree.map(jnp.asarray, Setting(start, jnp.asarray(max_rate), noise, optimism))
 
 
 def with_floor(setting: Setting, task: Task, problem: Problem) -> Setting:

@@ -1,5 +1,6 @@
 """The message-passing loop: an engine and a prior take turns, and σ² falls by itself."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,17 +43,25 @@ class Model(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """How to iterate. None of it moves the fixed point."""
+    """How to iterate."""
 
     damping: float
     limit: Array | int
     patience: Array | int  # give up after this many steps in which σ² has not fallen
     tolerance: Array | float  # as SETTLED, but where to stop
+    strict: bool = False  # see `step`
     fall: float = 0.02  # the least drop in log σ² that counts
+    calm: float = math.inf  # above this, a step that moves x less than the last costs no patience
 
 
-def step(model: Model, belief: Belief, damping: Array | float) -> tuple[Belief, Estimate]:
-    """One turn each for the engine and the prior."""
+def step(
+    model: Model, belief: Belief, damping: Array | float, strict: Array | bool = False
+) -> tuple[Belief, Estimate]:
+    """One turn each for the engine and the prior.
+
+    Unless `strict`, the engine's correction of p escapes damping. That is quicker, but makes the
+    fixed point depend a little on the damping.
+    """
     r, variance, p, w, misfit = model.engine.observe(belief.u, belief.p, belief.w, model.noise)
     told = model.optimism * variance
     posterior = model.prior.denoise(belief.parameters, r, told)
@@ -60,9 +69,9 @@ def step(model: Model, belief: Belief, damping: Array | float) -> tuple[Belief, 
     slope = jnp.clip(model.engine.pool(posterior.variance) / told, 1e-4, 0.95)
     new_u = (posterior.x - slope * r) / (1 - slope)
     new_p = variance * slope / (1 - slope)
-    following = Belief(
-        belief.u + damping * (new_u - belief.u), p + damping * (new_p - p), w, posterior.learned
-    )
+    old_p = jnp.where(strict, belief.p, p)
+    u = belief.u + damping * (new_u - belief.u)
+    following = Belief(u, old_p + damping * (new_p - old_p), w, posterior.learned)
     overlap = jnp.sum(jnp.log(variance + p) + abs2(r - belief.u) / (variance + p))
     log_evidence = posterior.log_evidence + half(r) * (overlap - misfit)
     log_variance = jnp.mean(jnp.log(variance))
@@ -103,7 +112,7 @@ def run(model: Model, start: Belief, pace: Pace, wanted: Array) -> Run:
     def advance(state: Run) -> Run:
         # A run that lingers is circling its fixed point, and shorter steps bring it in.
         damping = pace.damping * jnp.maximum(0.3, 0.99 ** jnp.maximum(state.waited - 20.0, 0))
-        belief, estimate = step(model, state.belief, damping.astype(zeros.dtype))
+        belief, estimate = step(model, state.belief, damping.astype(zeros.dtype), pace.strict)
         # On coherent atoms, x can stand still for a step while the messages swing.
         moved = jnp.maximum(energy(estimate.x - state.estimate.x), estimate.discord / 30)
         moved = jnp.maximum(moved - (16 * eps) ** 2 * energy(estimate.x), 0)
@@ -112,12 +121,13 @@ def run(model: Model, start: Belief, pace: Pace, wanted: Array) -> Run:
         early = (state.iterations < 3) | annealing
         movement = jnp.where(early, jnp.inf, movement).astype(zeros.dtype)
         fell = estimate.log_variance < state.lowest - pace.fall
+        calming = (pace.calm < movement) & (movement < 0.95 * state.movement)
         following = Run(
             belief,
             estimate,
             movement,
             jnp.where(fell, estimate.log_variance, state.lowest),
-            jnp.where(fell, 0, state.waited + 1),
+            jnp.where(fell, 0, state.waited + ~calming),
             state.iterations + 1,
         )
         broken = state._replace(iterations=state.iterations + 1, waited=jnp.int32(2**30))

@@ -187,5 +187,6 @@ def starting_parameters(start: Guess, components: int, dtype: np.dtype) -> Param
     real, unused = jnp.finfo(dtype).dtype, (0, components - len(start.weights))
     weights = np.concatenate([[1 - start.weights.sum()], np.pad(start.weights, unused)])
     variances = np.pad(start.variances, unused, constant_values=1)
-    arrays: Any = weights[:, None].astype(real), variances.astype(real)
-    return Parameters(*arrays, np.pad(start.means, unused).astype(dtype))
+    means = np.pad(start.means, unused).astype(dtype)
+    arrays: list[Any] = [weights[:, None].astype(real), variances.astype(real), means]
+    return Parameters(*arrays)

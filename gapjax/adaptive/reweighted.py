@@ -9,7 +9,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import entr
 
@@ -19,7 +18,7 @@ from gapjax.adaptive.rungs import is_open
 from gapjax.adaptive.spectrum import Spectrum
 from gapjax.adaptive.task import Record, Task, enter, exact_finding, nothing
 from gapjax.core import refit
-from gapjax.core.numerics import abs2, energy, epsilon, nonzero, select
+from gapjax.core.numerics import abs2, energy, nonzero, select
 from gapjax.core.operator import Operator
 from gapjax.core.scaling import Problem
 from gapjax.core.spectrum import squared_norm
@@ -100,12 +99,13 @@ class Reweighted:
         def stage(path: _Path) -> _Path:
             penalty = largest * DECAY ** (path.stages + 1).astype(largest.dtype)
 
-            def descend(x: Array, reweights: Array) -> tuple[Array, tuple[Array, Array]]:
+            def descend(x: Array, reweights: Array) -> tuple[Array, Any]:
                 weights = penalty / (penalty + reweights * jnp.abs(x))
                 last = _shrink(A, y, x, penalty * weights, curvature)
                 return last.x, (last.x, last.steps)
 
-            x, (found, steps) = lax.scan(descend, path.lasso, np.arange(1 + REWEIGHTINGS) > 0)
+            passes: Any = lax.scan(descend, path.lasso, jnp.arange(1 + REWEIGHTINGS) > 0)
+            x, (found, steps) = passes
             fit = _score(A, y, refit.refit(A, y, x != 0, x, 200), floor, is_given)
             better = fit.length < path.best.length
             # At first, the few atoms found may not yet pay for themselves.

@@ -154,7 +154,7 @@ class Passing:
             damping, tolerance = PACES[self.engine]
             pace = select(
                 refines,
-                Pace(damping, self.refinement, self.refinement, 10 * epsilon(y) ** 0.9),
+                Pace(damping, self.refinement, self.refinement, 10 * epsilon(y) ** 0.9, True),
                 Pace(damping, limit, rule.patience, tolerance),
             )
             start = select(refines, best.belief, passing.ignorance(model, blank.x, rows / columns))
