@@ -107,7 +107,8 @@ def test_wavelets_from_uneven_samples(x64):
     A = operators.from_matrix(Phi) @ operators.wavelet(64, "haar", 1)
     y = np.asarray(A @ np.linspace(1, 2, 64) ** -12)
     function = functools.partial(estimate, A, groups=A.bands, escalate=False)
-    check(function, (y,), (direction(y),))
+    # The conjugate gradients inside each step stop early, which blurs a finite difference.
+    check(function, (y,), (direction(y),), tolerance=5e-3)
 
 
 def test_vmap_of_grad_under_jit_treats_each_lane_as_alone():

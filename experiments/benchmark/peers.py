@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import celer
 import numpy as np
 import spgl1
 from scipy.optimize import linprog
@@ -48,4 +47,6 @@ def lasso_cv(case: Case) -> np.ndarray:
 
 
 def celer_cv(case: Case) -> np.ndarray:
+    import celer  # only this contest needs it
+
     return celer.LassoCV(fit_intercept=False, cv=5).fit(case.A, case.y).coef_
