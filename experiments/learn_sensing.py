@@ -7,19 +7,22 @@ random matrix cannot know. The matrix's total energy is fixed, so it cannot just
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 from matplotlib.figure import Figure
 
 import gapjax
 from experiments import _scores
 
 M, N, NOISE_STD = 20, 64, 0.05
-BATCH, HELD_OUT = 32, 256
+BATCH, HELD_OUT = 16, 128
+
+Weights = dict[str, Array]
 
 
 def draw(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -28,34 +31,50 @@ def draw(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
     return used * rng.standard_normal((count, N)), NOISE_STD * rng.standard_normal((count, M))
 
 
-def distortion(weights: Array, signals: Array, noise: Array) -> Array:
-    A = weights * (N**0.5 / jnp.linalg.norm(weights))
+def matrix(weights: Weights) -> Array:
+    """A gain for each column makes the useful direction an easy one to find."""
+    A = weights["entries"] * jnp.exp(weights["gains"])[None, :]
+    return A * (N**0.5 / jnp.linalg.norm(A))
 
-    def recover(y: Array) -> Array:
-        return gapjax.solve(A, y, noise_std=NOISE_STD, escalate=False).x
 
-    estimates = jax.vmap(recover)(signals @ A.T + noise)
-    return jnp.sum((estimates - signals) ** 2) / jnp.sum(signals**2)
+def squared_error(weights: Weights, x: Array, noise: Array) -> Array:
+    A = matrix(weights)
+    return jnp.sum((gapjax.solve(A, A @ x + noise, noise_std=NOISE_STD, escalate=False).x - x) ** 2)
+
+
+@jax.jit
+def evaluate(weights: Weights, signals: Array, noise: Array) -> tuple[Array, Weights]:
+    """The summed error, and its gradient with each signal's share clipped.
+
+    A recovery on the edge of failing has a huge gradient, which would drown the others.
+    """
+
+    def one(pair: tuple[Array, Array]) -> tuple[Array, Weights]:
+        error, gradient = jax.value_and_grad(squared_error)(weights, *pair)
+        size = optax.tree.norm(gradient)
+        return error, jax.tree.map(lambda g: jnp.where(size < 1e3, g / (size + 1), 0), gradient)
+
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(one, (signals, noise)))
 
 
 def train(steps: int, seed: int = 0) -> Iterator[tuple[int, float]]:
     """The distortion on held-out signals, every ten steps."""
     rng = np.random.default_rng(seed)
-    weights = jnp.asarray(rng.standard_normal((M, N)))
+    weights: Any = {"entries": jnp.asarray(rng.standard_normal((M, N))), "gains": jnp.zeros(N)}
     held_out = [draw(rng, BATCH) for _ in range(HELD_OUT // BATCH)]
-    # A recovery on the edge of failing has a huge gradient, or none.
-    optimizer = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(0.02), optax.adam(0.05))
-    state, evaluate = optimizer.init(weights), jax.jit(jax.value_and_grad(distortion))
+    energy = sum(np.sum(signals**2) for signals, _ in held_out)
+    optimizer = optax.adam(0.05)
+    state = optimizer.init(weights)
     for step in range(steps + 1):
         if step % 10 == 0:
-            yield step, float(np.mean([evaluate(weights, *batch)[0] for batch in held_out]))
+            yield step, sum(float(evaluate(weights, *batch)[0]) for batch in held_out) / energy
         updates, state = optimizer.update(evaluate(weights, *draw(rng, BATCH))[1], state)
-        weights = jnp.asarray(optax.apply_updates(weights, updates))
+        weights = optax.apply_updates(weights, updates)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=60)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a folder for the picture, not docs/figures")
     options = parser.parse_args()

@@ -53,6 +53,11 @@ def test_matrix_free_solve():
     check_lowering(lambda A, y: gapjax.solve(A, y, groups=Psi.bands, escalate=False), A, REAL[1])
 
 
+def test_solve_with_an_operator_that_is_too_large_to_form():
+    A = operators.convolution(np.ones(5), 2000, mode="same")
+    check_lowering(gapjax.solve, A, jax.ShapeDtypeStruct((2000,), np.float32))
+
+
 def test_sparse_matrix():
     check_lowering(lambda A, y: gapjax.gap(sparse.BCOO.fromdense(A, nse=99), y), *REAL)
 

@@ -10,7 +10,7 @@ from numpy.random import Generator
 import gapjax
 from experiments import families
 from experiments.benchmark import images, peers
-from experiments.benchmark.race import Contest, Entrant, Result
+from experiments.benchmark.race import Contest, Entrant, Result, Setting
 from experiments.families import Case
 from gapjax import GapConfig, correlation, operators
 
@@ -21,7 +21,7 @@ BLOCK_C = correlation.block_diagonal(families.exponential(10, 0.99), 50)
 
 
 def ours(solver: Callable[..., Any], *arguments: Any, share: float = 1, **options: Any) -> Entrant:
-    return Entrant(lambda case: solver(case.A, case.y, *arguments, **options).x, False, share)
+    return Entrant(lambda case: solver(case.A, case.y, *arguments, **options).x, (), share)
 
 
 def faster(results: Results, one: str, other: str, target: float | None = None) -> tuple[Any, ...]:
@@ -71,7 +71,7 @@ def _large(results: Results, first: Any) -> Verdicts:
 
 
 def _image(image: Any, lead: float, speed: float | None, results: Results, _: Any) -> Verdicts:
-    psnr = {key: images.psnr(image(), np.mean(own.distortions)) for key, own in results.items()}
+    psnr = {key: images.psnr(image(), own.distortions[0]) for key, own in results.items()}
     yield from ((key, "PSNR, dB", value) for key, value in psnr.items())
     best = max(value for key, value in psnr.items() if key != "solve")
     yield "solve", "dB above the best peer", psnr["solve"] - best, "≥", lead
@@ -95,7 +95,8 @@ def fast_transform(rng: Generator, n: int) -> Case:
     return Case(A, np.asarray(A @ x), x)
 
 
-_IMAGE_ENTRANTS = {"solve": Entrant(images.solve, False), "spgl1": Entrant(images.basis_pursuit)}
+# Fast transforms do not use BLAS, so its threads make no difference.
+_DOUBLE, _SINGLE = Setting("float64", 1), Setting("float32", 1)
 
 CONTESTS = {
     "single": Contest(
@@ -158,14 +159,21 @@ CONTESTS = {
     ),
     "photograph": Contest(
         images.photograph,
-        1,
-        _IMAGE_ENTRANTS,
+        4,
+        {
+            "solve": Entrant(images.solve, ()),
+            "spgl1": Entrant(images.basis_pursuit, (_SINGLE, _DOUBLE), 0.25),
+        },
         functools.partial(_image, images.camera, 1.5, 20),
     ),
     "scan": Contest(
         lambda rng: images.scan(rng, images.phantom()),
         1,
-        {**_IMAGE_ENTRANTS, "zero filling": Entrant(images.zero_filling)},
+        {
+            "solve": Entrant(images.solve, ()),
+            "spgl1": Entrant(images.basis_pursuit, (_DOUBLE,)),
+            "zero filling": Entrant(images.zero_filling, (_DOUBLE,)),
+        },
         functools.partial(_image, images.phantom, 0, None),
     ),
     "huge": Contest(

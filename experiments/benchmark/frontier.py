@@ -33,7 +33,7 @@ def measure(options: Namespace) -> Iterator[Score]:
             100.0,
             race.Setting("float32"),
         )
-        setting = race.Setting("float64", 1) if entrant.is_peer else setting
+        setting = race.Setting("float64", 1) if entrant.settings else setting
         for k in range(70, 250, 10):
             rng = np.random.default_rng([options.seed, k])
             outcomes = race.turn(entrant, setting, [families.sparse(rng, k) for _ in range(count)])

@@ -28,9 +28,17 @@ REST = 0.25
 """Seconds between turns, in which the last solver's spinning threads go to sleep."""
 
 
+class Setting(NamedTuple):
+    dtype: str
+    threads: int | None = None  # of BLAS; None: its default
+
+
+EVERY_SETTING = tuple(Setting(d, t) for d in ("float32", "float64") for t in (1, None))
+
+
 class Entrant(NamedTuple):
     solver: Callable[[Case], Any] | None  # None: CR-Sparse, in its own process
-    is_peer: bool = True  # a peer gets whichever dtype and number of BLAS threads suit it best
+    settings: tuple[Setting, ...] = EVERY_SETTING  # a peer gets its best; gapjax has no choice
     share: float = 1.0  # of the problems; less for a slow solver
 
 
@@ -68,15 +76,10 @@ def distortions(case: Case, estimate: np.ndarray) -> np.ndarray:
     return np.atleast_1d(errors / np.sum(np.abs(case.x) ** 2, axis=-1))
 
 
-class Setting(NamedTuple):
-    dtype: str
-    threads: int | None = None
-
-
 def turn(entrant: Entrant, setting: Setting, cases: list[Case]) -> list[tuple[float, np.ndarray]]:
     solver, outcomes = entrant.solver, []
     assert solver is not None
-    time.sleep(REST)
+    time.sleep(REST if cases else 0)
     with threadpool_limits(setting.threads), warnings.catch_warnings(action="ignore"):
         for case in [in_dtype(case, setting.dtype) for case in cases]:
             seconds, estimate = timed(lambda case=case: solver(case))  # type: ignore[misc]
@@ -86,11 +89,13 @@ def turn(entrant: Entrant, setting: Setting, cases: list[Case]) -> list[tuple[fl
 
 def best_setting(entrant: Entrant, dtype: str, case: Case) -> Setting:
     """The quickest setting that is about as accurate as any. Finding it also warms up."""
-    if not entrant.is_peer:
+    if len(entrant.settings) == 1:
+        return entrant.settings[0]
+    if not entrant.settings:
         turn(entrant, Setting(dtype), [case])
         return Setting(dtype)
     tried = {}
-    for setting in itertools.starmap(Setting, itertools.product({dtype, "float64"}, (1, None))):
+    for setting in entrant.settings:
         ((seconds, errors),) = turn(entrant, setting, [case])
         if seconds < 0.3:
             seconds = min(again for again, _ in turn(entrant, setting, [case] * 3))
