@@ -9,7 +9,7 @@ from gapjax import baselines, correlation, trials
 
 BLOCKS = [1, 5, 9, 11, 13, 15, 17, 20, 22, 24, 26]
 PRINTED_TRIALS = 10
-"""With the printed parameters, 100 trials a point take over half an hour."""
+"""With the printed parameters, 100 trials a point take about half an hour."""
 
 CURVES = (
     _solvers.correlated(correlation.block_diagonal(correlation.exponential(10, 0.99), 50))
