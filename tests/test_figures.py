@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from planted import standard
 
-from experiments import _tables, figure1, figure2, phase_diagram
+from experiments import _run, _tables, figure1, figure2, phase_diagram
 from experiments._run import Run, parse
 from gapjax import trials
 
@@ -33,6 +33,19 @@ def test_a_figure_resumes_follows_its_seed_and_keeps_other_curves(tmp_path, monk
     assert [row[3] for row in make("--only", "omp", "--seed", "7")] == [0, 0, 7, 7]
     assert len(set(calls)) == 8
     assert (tmp_path / "figure1.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_quick_run_takes_its_own_curves_and_leaves_the_committed_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(_run, "ROOT", tmp_path)
+    monkeypatch.setattr(_run, "SCRATCH", tmp_path / "build")
+
+    def curves(run):
+        rows = run.table("table", ["gap", "omp"], lambda *_: [{"k": 1}], quick=["omp"])
+        return [row["curve"] for row in rows]
+
+    assert curves(Run()) == ["gap", "omp"]
+    assert curves(Run(quick=True)) == ["omp"]
+    assert len(_tables.read(tmp_path / "experiments" / "results" / "table.csv")) == 2
 
 
 def test_a_table_of_another_version_is_left_alone(tmp_path):
