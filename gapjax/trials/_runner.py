@@ -93,6 +93,8 @@ def run(
     lanes = _lanes(trial, shared, values) if jit else 1
     wanted = 8 * devices.count() if chunk_size is None else as_size(chunk_size, "chunk_size")
     size = devices.round_up(wanted, lanes)
+    # XLA unrolls a loop of one turn and then rounds differently, so a chunk is padded to two.
+    padded = max(size, 2 * devices.round_up(1, lanes))
     everything = json.dumps([settings, values.tolist(), trials, size, path is None, bool(jit)])
     devices.check_same_on_all_hosts(everything, "the settings of the run")
     results = blank(values, trials, settings)
@@ -108,7 +110,7 @@ def run(
             for start in range(0, pending.size, size):
                 points, indices = np.divmod(pending[start : start + size], trials)
                 if jit:
-                    found = _compiled(trial, shared, values[points], indices, size, lanes)
+                    found = _compiled(trial, shared, values[points], indices, padded, lanes)
                 else:
                     found = _one_by_one(trial, shared, values[points], indices)
                 for name, column in found.items():
