@@ -58,7 +58,7 @@ def make(run: Run) -> None:
     )
     figure = Figure(figsize=(12, 11), layout="constrained")
     figure.suptitle(title, fontsize="medium")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[3, 1.3])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[3, 1.3]).flat
     for place, row in enumerate(rows):
         _recovery(top.add_subplot(3, 3, place + 1), row)
     _distortions(bottom.add_subplot(), rows)

@@ -1,5 +1,6 @@
 """The probability of success over all of (M/N, k/M), with the Donoho-Tanner curve."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from experiments._tables import Row, column
 from gapjax import baselines, trials
 
 N = 200
-CURVES = {
+CURVES: dict[str, Callable[..., gapjax.Solution]] = {
     "gap": gapjax.gap,
     "solve": gapjax.solve,
     "sl0": baselines.sl0,

@@ -28,7 +28,7 @@ class _Run(NamedTuple):
     anchor_split: _Split
     age: Array  # steps since then
     gap: Array  # ‖sparse − feasible‖
-    count: Array
+    iterations: Array
 
 
 def basis_pursuit(
@@ -84,7 +84,7 @@ def _basis_pursuit(A: Operator, y: Array, noise_std: Array | None, limit: Array)
             return pull * run.anchor + (1 - pull) * (z + 2 * (at.sparse - at.feasible))
 
         z = lax.fori_loop(0, SWEEP, step, run.z)
-        at, age, count = split(z, run.threshold), run.age + SWEEP, run.count + SWEEP
+        at, age, count = split(z, run.threshold), run.age + SWEEP, run.iterations + SWEEP
         gap = distance(at.sparse, at.feasible)
         progress = gap / nonzero(distance(run.anchor_split.sparse, run.anchor_split.feasible))
         restart = (progress < 0.2) | ((progress < 0.8) & (gap > run.gap)) | (age > 0.25 * count)
@@ -94,7 +94,7 @@ def _basis_pursuit(A: Operator, y: Array, noise_std: Array | None, limit: Array)
         threshold = run.threshold * jnp.sqrt(jnp.clip(ratio, 0.25, 4))
         threshold = jnp.clip(threshold, typical / 100, typical * 100)
         fresh = begin(at.feasible - threshold * at.dual, threshold, at, count)
-        return select(restart, fresh, run._replace(z=z, age=age, gap=gap, count=count))
+        return select(restart, fresh, run._replace(z=z, age=age, gap=gap, iterations=count))
 
     def converged(run: _Run) -> Array:
         return run.gap <= tolerance * jnp.minimum(1, 10 * run.threshold / typical)
@@ -102,10 +102,15 @@ def _basis_pursuit(A: Operator, y: Array, noise_std: Array | None, limit: Array)
     typical = nonzero(jnp.sqrt(energy(start) / start.size))
     z = jnp.zeros_like(start)
     first = begin(z, typical, split(z, typical), jnp.int32(0))
-    last = lax.while_loop(lambda run: (run.count < limit) & ~converged(run), sweep, first)
+    last = lax.while_loop(lambda run: (run.iterations < limit) & ~converged(run), sweep, first)
     x = split(last.z, last.threshold).sparse
     return shared.report(
-        problem, x, x != 0, converged=converged(last), iterations=last.count, noise_std=noise_std
+        problem,
+        x,
+        x != 0,
+        converged=converged(last),
+        iterations=last.iterations,
+        noise_std=noise_std,
     )
 
 

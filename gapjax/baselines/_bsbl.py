@@ -32,7 +32,7 @@ class _Belief(NamedTuple):
     variances: Array  # γ, one for each block
     correlation: Array  # r: within a block, entries i and j have correlation r^|i − j|
     change: Array  # ‖x − previous x‖²
-    count: Array
+    iterations: Array
 
 
 def bsbl(
@@ -96,7 +96,7 @@ def _bsbl(A: Operator, y: Array, size: int, noise_std: Array | None, limit: Arra
             belief.variances * jnp.sqrt(growth),
             jnp.clip(neighbours, -MOST_CORRELATED, MOST_CORRELATED),
             energy(x - belief.x),
-            belief.count + 1,
+            belief.iterations + 1,
         )
 
     def moving(belief: _Belief) -> Array:
@@ -104,14 +104,14 @@ def _bsbl(A: Operator, y: Array, size: int, noise_std: Array | None, limit: Arra
 
     x, ones = jnp.zeros(blocks.shape[1:], y.dtype), jnp.ones(blocks.shape[1], real)
     first = _Belief(x, ones, jnp.zeros((), real), energy(y), jnp.int32(0))
-    last = lax.while_loop(lambda belief: moving(belief) & (belief.count < limit), step, first)
+    last = lax.while_loop(lambda belief: moving(belief) & (belief.iterations < limit), step, first)
     strong = jnp.mean(abs2(last.x), axis=1) > jnp.maximum(noise / 10, rounding)
     return shared.report(
         problem,
         last.x.ravel()[:columns],
         jnp.repeat(strong, size)[:columns],
         converged=~moving(last),
-        iterations=last.count,
+        iterations=last.iterations,
         noise_std=noise_std,
     )
 

@@ -22,7 +22,7 @@ class _Iterate(NamedTuple):
     support: Array
     residual: Array
     change: Array  # ‖x − previous x‖²
-    count: Array
+    iterations: Array
 
 
 class _Trial(NamedTuple):
@@ -74,13 +74,13 @@ def _iht(A: Operator, y: Array, k: Array, limit: Array) -> Solution:
         length = energy(inside) / nonzero(energy(A.matvec(inside)))
         first = _Trial(2 * length, state.x, state.support, jnp.bool_(False))
         _, x, support, _ = lax.while_loop(lambda trial: ~trial.safe, attempt, first)
-        return _Iterate(x, support, y - A.matvec(x), energy(x - state.x), state.count + 1)
+        return _Iterate(x, support, y - A.matvec(x), energy(x - state.x), state.iterations + 1)
 
     def moving(state: _Iterate) -> Array:
         return state.change > max(8 * epsilon(y), 1e-10) ** 2 * energy(state.x)
 
     first = _Iterate(jnp.zeros(columns, y.dtype), largest(A.rmatvec(y)), y, energy(y), jnp.int32(0))
-    last = lax.while_loop(lambda state: moving(state) & (state.count < limit), step, first)
+    last = lax.while_loop(lambda state: moving(state) & (state.iterations < limit), step, first)
     return shared.report(
-        problem, last.x, last.x != 0, converged=~moving(last), iterations=last.count
+        problem, last.x, last.x != 0, converged=~moving(last), iterations=last.iterations
     )

@@ -30,7 +30,7 @@ class _Model(NamedTuple):
     variances: Array  # of each entry of x; zero for an atom that is not in the model
     drift: Array  # the relative rounding error of each variance
     gain: Array
-    count: Array
+    iterations: Array
 
 
 def laplace_bcs(A: Any, y: Any, *, noise_std: Any = None, max_iterations: Any = 5000) -> Solution:
@@ -80,11 +80,11 @@ def _laplace_bcs(A: Operator, y: Array, noise_std: Array | None, limit: Array) -
             variances.at[best].set(jnp.maximum(variance, 0)),
             model.drift.at[best].divide(jnp.minimum(change, 1)),
             gain[best],
-            model.count + 1,
+            model.iterations + 1,
         )
 
     def unfinished(model: _Model) -> Array:
-        return (model.gain > NEGLIGIBLE) & (model.count < limit)
+        return (model.gain > NEGLIGIBLE) & (model.iterations < limit)
 
     def search(model: _Model) -> _Model:
         model = lax.while_loop(lambda now: unfinished(now) & (now.drift.max() < DRIFT), step, model)
@@ -104,6 +104,6 @@ def _laplace_bcs(A: Operator, y: Array, noise_std: Array | None, limit: Array) -
         last.variances * matmul(jnp.conj(last.atoms), last.data),
         last.variances > 0,
         converged=last.gain <= NEGLIGIBLE,
-        iterations=last.count,
+        iterations=last.iterations,
         noise_std=noise_std,
     )

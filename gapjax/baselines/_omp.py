@@ -18,7 +18,7 @@ class _Pursuit(NamedTuple):
     basis: Array  # orthonormal rows that span the chosen atoms
     atoms: Array  # their indices, in order
     residual: Array
-    count: Array
+    iterations: Array
     stuck: Array  # the best atom lies in the span of the others
 
 
@@ -44,7 +44,9 @@ def _omp(A: Operator, y: Array, k: Array) -> Solution:
         return v - matmul(jnp.conj(matmul(basis, jnp.conj(v))), basis)
 
     def unfinished(state: _Pursuit) -> Array:
-        return (state.count < k) & ~state.stuck & (energy(state.residual) > rounding_energy(y, y))
+        return (
+            (state.iterations < k) & ~state.stuck & (energy(state.residual) > rounding_energy(y, y))
+        )
 
     def add(state: _Pursuit) -> _Pursuit:
         best = jnp.argmax(abs2(matmul(jnp.conj(state.residual), entries))).astype(jnp.int32)
@@ -54,10 +56,10 @@ def _omp(A: Operator, y: Array, k: Array) -> Solution:
         stuck = size < 100 * epsilon(y)
         new = jnp.where(stuck, 0, new / nonzero(size))
         return _Pursuit(
-            state.basis.at[state.count].set(new),
-            state.atoms.at[state.count].set(best),
+            state.basis.at[state.iterations].set(new),
+            state.atoms.at[state.iterations].set(best),
             state.residual - new * matmul(jnp.conj(new), state.residual),
-            state.count + ~stuck,
+            state.iterations + ~stuck,
             stuck,
         )
 
@@ -65,9 +67,9 @@ def _omp(A: Operator, y: Array, k: Array) -> Solution:
     last = lax.while_loop(
         unfinished, add, _Pursuit(basis, atoms, y, jnp.int32(0), jnp.bool_(False))
     )
-    used = jnp.arange(most) < last.count
+    used = jnp.arange(most) < last.iterations
     triangle = matmul(jnp.conj(last.basis), entries[:, last.atoms])
     triangle = jnp.where(used[None, :], triangle, jnp.eye(most, dtype=y.dtype))
     values = solve_triangular(triangle, matmul(jnp.conj(last.basis), y))
     x = jnp.zeros(columns, y.dtype).at[last.atoms].add(values)
-    return shared.report(problem, x, x != 0, converged=jnp.bool_(True), iterations=last.count)
+    return shared.report(problem, x, x != 0, converged=jnp.bool_(True), iterations=last.iterations)

@@ -21,7 +21,7 @@ NOISE_WIDTHS = 3.0
 class _Stage(NamedTuple):
     x: Array
     width: Array  # σ
-    count: Array
+    iterations: Array
 
 
 def sl0(
@@ -64,7 +64,7 @@ def _sl0(A: Operator, y: Array, decay: Array, steps: Array, noise_std: Array | N
             return x - rows.spread(rows.excess(x))
 
         x = lax.fori_loop(0, steps, step, state.x)
-        return _Stage(x, state.width * decay, state.count + steps)
+        return _Stage(x, state.width * decay, state.iterations + steps)
 
     first = _Stage(start, 2 * peak, jnp.int32(0))
     last = lax.while_loop(lambda state: problem.valid & (state.width > narrowest), stage, first)
@@ -73,6 +73,6 @@ def _sl0(A: Operator, y: Array, decay: Array, steps: Array, noise_std: Array | N
         last.x,
         jnp.abs(last.x) > 2 * narrowest,
         converged=jnp.bool_(True),
-        iterations=last.count,
+        iterations=last.iterations,
         noise_std=noise_std,
     )

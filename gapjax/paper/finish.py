@@ -36,7 +36,7 @@ class _Round(NamedTuple):
     misfit: Array
     exact: Array
     settled: Array
-    count: Array
+    rounds: Array
 
 
 def finish(A: Operator, y: Array, rule: Rule, x: Array, score: Array) -> Refit:
@@ -58,10 +58,10 @@ def finish(A: Operator, y: Array, rule: Rule, x: Array, score: Array) -> Refit:
         score = rule.strength(evidence) * rows / (SIGNIFICANT**2 * nonzero(misfit))
         exact = misfit <= rounding_energy(y, x)
         steady = jnp.all((score > 1) == kept) | (jnp.abs(misfit - state.misfit) < 0.05 * misfit)
-        return _Round(x, score, misfit, exact, exact | steady, state.count + 1)
+        return _Round(x, score, misfit, exact, exact | steady, state.rounds + 1)
 
     last = lax.while_loop(
-        lambda state: ~state.settled & (state.count < ROUNDS),
+        lambda state: ~state.settled & (state.rounds < ROUNDS),
         fit,
         _Round(x, score, -energy(y), jnp.bool_(False), jnp.bool_(False), jnp.int32(0)),
     )
