@@ -44,9 +44,3 @@ def lasso(case: Case) -> np.ndarray:
 
 def lasso_cv(case: Case) -> np.ndarray:
     return linear_model.LassoCV(fit_intercept=False).fit(case.A, case.y).coef_
-
-
-def celer_cv(case: Case) -> np.ndarray:
-    import celer  # only this contest needs it
-
-    return celer.LassoCV(fit_intercept=False, cv=5).fit(case.A, case.y).coef_

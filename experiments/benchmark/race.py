@@ -40,6 +40,7 @@ class Entrant(NamedTuple):
     solver: Callable[[Case], Any] | None  # None: CR-Sparse, in its own process
     settings: tuple[Setting, ...] = EVERY_SETTING  # a peer gets its best; gapjax has no choice
     share: float = 1.0  # of the problems; less for a slow solver
+    starts: int = 1  # fresh processes, of which the median counts
 
 
 class Result(NamedTuple):
@@ -163,8 +164,10 @@ def run(name: str, contest: Contest, options: Namespace) -> Iterator[Score]:
                 reply = ask(case)
                 first[key] = reply["first"]
                 outcomes[key].append((reply["seconds"], distortions(case, np.array(reply["x"]))))
-    for key in local:
-        first[key] = fresh_process(name, key, cases[0], settings[key], options.seed)
+    for key, entrant in local.items():
+        arguments = name, key, cases[0], settings[key], options.seed
+        runs = [fresh_process(*arguments) for _ in range(entrant.starts)]
+        first[key] = {figure: np.median([run[figure] for run in runs]) for figure in runs[0]}
 
     results = {}
     for key, own in outcomes.items():

@@ -14,6 +14,7 @@ from gapjax.adaptive.clusters import Clusters
 from gapjax.adaptive.derivative import Answer
 from gapjax.adaptive.models import PriorName
 from gapjax.adaptive.patches import Patches
+from gapjax.adaptive.priors import FEW_GROUPS
 from gapjax.adaptive.reweighted import Reweighted
 from gapjax.adaptive.rungs import Passing, Quick, Rung
 from gapjax.adaptive.spectrum import Spectrum, factorise
@@ -81,7 +82,8 @@ def _by_products(task: Task, prior: PriorName, quick: Ladder, escalate: bool) ->
         uneven = (Clusters(),) if is_grouped or not quick else (hunt, Clusters())
     rungs: Ladder = () if is_grouped else quick
     if task.A.orthogonal_rows:
-        rungs += (passing,)
+        is_plain = prior == "atoms" and task.options.groups <= FEW_GROUPS
+        rungs += (replace(passing, prior="scales") if is_plain else passing,)
     if has_bands or not task.A.orthogonal_rows:
         rungs += uneven
     return (*rungs, Reweighted()) if escalate else rungs

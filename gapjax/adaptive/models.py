@@ -12,6 +12,7 @@ from gapjax.adaptive.attempts import Attempt
 from gapjax.adaptive.blocks import Blocks
 from gapjax.adaptive.engines import Engine, Noise, Rotated
 from gapjax.adaptive.priors import Mixture, Neighbours, Parameters, Prior
+from gapjax.adaptive.scales import Scales
 from gapjax.adaptive.spectrum import Spectrum
 from gapjax.adaptive.task import Task
 from gapjax.core.numerics import abs2, adjoint, energy, matmul, nonzero, probe, real_dtype
@@ -19,7 +20,7 @@ from gapjax.core.operator import Matrix
 from gapjax.core.scaling import Problem
 
 EngineName = Literal["fast", "careful", "orthogonal", "iterative"]
-PriorName = Literal["atoms", "neighbours", "blocks"]
+PriorName = Literal["atoms", "scales", "neighbours", "blocks"]
 
 FIRST_NOISE = 1e-2
 NEIGHBOURS = 4
@@ -85,6 +86,11 @@ def prior(name: PriorName, task: Task, problem: Problem) -> Prior:
     unset = Parameters(blank, blank, blank)
     if name == "atoms":
         return Mixture(unset, blank, labels=options.labels)
+    if name == "scales":
+        labels = jnp.zeros(norms.size, int) if options.labels is None else options.labels
+        return Scales(
+            unset, blank, jax.nn.one_hot(labels, options.groups, dtype=norms.dtype, axis=0)
+        )
     if name == "neighbours":
         assert options.correlation is not None
         return Mixture(unset, blank, neighbours=_neighbours(options.correlation.to_dense(), norms))
@@ -97,7 +103,7 @@ def prior(name: PriorName, task: Task, problem: Problem) -> Prior:
 
 def configure(prior: Prior, setting: Setting, task: Task) -> Prior:
     """`prior`, starting where `setting` says."""
-    assert isinstance(prior, Mixture | Blocks)
+    assert isinstance(prior, Mixture | Scales | Blocks)
     by_atom = isinstance(prior, Mixture) and prior.neighbours is not None
     weights = jnp.tile(setting.start.weights, task.A.shape[1] if by_atom else task.options.groups)
     return prior._replace(start=setting.start._replace(weights=weights), max_rate=setting.max_rate)

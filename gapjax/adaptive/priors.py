@@ -15,7 +15,7 @@ from jax import Array
 from gapjax.core.numerics import abs2, einsum, matmul
 
 COMPONENTS = 8
-_FEW_GROUPS = 32
+FEW_GROUPS = 32
 _STICKINESS = 1e-3  # a component that explains fewer atoms than this returns to its start
 
 
@@ -83,7 +83,7 @@ def group_sums(values: Array, labels: Array | None, groups: int) -> Array:
     """Sums the last axis of a matrix within each group."""
     if labels is None:
         return jnp.sum(values, axis=1, keepdims=True)
-    if groups <= _FEW_GROUPS:
+    if groups <= FEW_GROUPS:
         members = labels[None, :] == jnp.arange(groups)[:, None]
         return einsum("kn,gn->kg", values, members.astype(values.dtype))
     return jax.ops.segment_sum(values.T, labels, groups).T

@@ -192,7 +192,7 @@ class Passing:
     def _suffices(self, finding: Finding) -> Array:
         """Whole blocks that fit exactly are too unlikely a coincidence to look any further."""
         exact = finding.atoms <= finding.x.size
-        return finding.verified | (exact & (self.prior != "atoms"))
+        return finding.verified | (exact & (self.prior in ("blocks", "neighbours")))
 
     def _rules(self, y: Array) -> _Rules:
         rules = [
