@@ -1,6 +1,8 @@
+import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 # OpenBLAS's spinning threads starve XLA's when several test processes share the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -22,6 +24,15 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """Each compiled kernel takes memory mappings, and XLA aborts at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ def check(function, primals, tangents, step=1e-6, tolerance=1e-3):
     weights = direction(x, 3)
     backward = jax.vjp(function, *primals)[1](weights)
     total = sum(np.sum(b * t).real for b, t in zip(backward, tangents, strict=True))
-    np.testing.assert_allclose(total, np.sum(weights * forward).real, rtol=1e-6)
+    np.testing.assert_allclose(total, np.sum(weights * forward).real, rtol=tolerance / 1000)
 
 
 def estimate(A, y, **options):

@@ -27,7 +27,7 @@ def test_standard_problems_are_exact_and_verified(k, dtype, floor):
     for seed in range(3):
         A, x, y = planted.standard(seed, k)
         with jax.enable_x64(dtype == "float64"):
-            found = gapjax.solve(A, y)
+            found = jax.device_get(gapjax.solve(A, y))
         assert found.x.dtype == dtype
         assert distortion(x, found.x) < floor
         assert found.verified and found.converged and found.noise_std == 0

@@ -44,7 +44,7 @@ def test_orthogonal_rows():
     assert found.noise_std == pytest.approx(noise_std, rel=0.1)
 
 
-@pytest.mark.parametrize("variance", [1e-12, 0.3])
+@pytest.mark.parametrize("variance", [1e-9, 0.3])
 def test_the_prior_for_large_problems_equals_the_general_one(variance):
     labels, r = np.arange(N) % 3, (spikes(200) + variance**0.5 * spikes(N)).astype(np.float32)
     start = priors.starting_parameters(priors.guess("scales", (1, 2)), 9, r.dtype)

@@ -219,7 +219,8 @@ def as_finding(
     estimate, y = run.estimate, problem.y
     misfit, size = energy(y - problem.A.matvec(estimate.x)), energy(estimate.x)
     # The evidence holds only at a fixed point, where x leaves no more of y than its own noise.
-    allowed = 2 * y.size * estimate.noise + 0.01 * jnp.minimum(jnp.sum(estimate.variance), size)
+    slack = jnp.minimum(0.01 * jnp.sum(estimate.variance), y.size * NEARLY_EXACT / 10)
+    allowed = 1.2 * y.size * estimate.noise + slack
     penalty += UNSETTLED * ~run.settled + y.size * jnp.log(jnp.maximum(misfit / allowed, 1))
     evidence = estimate.log_evidence - penalty
     sane = jnp.isfinite(evidence) & (misfit <= 1.1 * energy(y))
