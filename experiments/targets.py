@@ -125,6 +125,8 @@ def against_peers(name: str, options: Namespace, **kind: Any) -> Iterator[Score]
     for dtype in DTYPES:
         rate = success(cases, solved(cases, dtype))
         yield Score(f"{name}, k={low}, {dtype}", "success, %", rate, "≥", max(rates.values()) - 5)
+    if "shape" in kind:
+        jax.clear_caches()  # a process can hold only so much compiled code
 
 
 def lasso(case: Case) -> np.ndarray:
