@@ -1,7 +1,6 @@
 """Measurements beside their targets, and the command line of the scripts that take them."""
 
 import argparse
-import csv
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-ROOT = Path(__file__).resolve().parent.parent
-VERSION = 1
+from experiments import _tables
+from experiments._run import ROOT
 
 _RELATIONS = {"≥": operator.ge, "≤": operator.le}
 
@@ -67,7 +66,10 @@ def record(
     """Runs the chosen parts, prints their scores, and rewrites NAME.csv after each part."""
     path = (options.out or ROOT / "experiments" / "results") / f"{name}.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
-    rows = _read(path) if path.exists() else []
+    try:
+        rows = _tables.read_cells(path) if path.exists() else []
+    except ValueError as error:
+        raise SystemExit(str(error)) from None
     for part in tqdm(options.only, desc=name, unit="part", disable=None):
         rows = [row for row in rows if row["part"] != part]
         for score in parts[part](options):
@@ -75,25 +77,8 @@ def record(
             tqdm.write(
                 "{case:46} {measure:38} {value:>9} {relation} {target} {met}".format(**cells)
             )
-            rows.append({"part": part, **cells, "seed": options.seed, "version": VERSION})
+            rows.append({"part": part, **cells, "seed": options.seed})
         rows.sort(key=lambda row: list(parts).index(row["part"]))
         if rows:
-            _write(path, rows)
+            _tables.write(path, rows)
     return rows
-
-
-def _read(path: Path) -> list[dict[str, Any]]:
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file))
-    if any(row.get("version") != str(VERSION) for row in rows):
-        raise SystemExit(f"{path} is not a table of version {VERSION}; it was left as it is")
-    return rows
-
-
-def _write(path: Path, rows: list[dict[str, Any]]) -> None:
-    draft = path.with_suffix(".part")
-    with draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-    draft.replace(path)

@@ -87,12 +87,18 @@ def write(path: Path, rows: list[Row]) -> None:
     draft.replace(path)
 
 
-def read(path: Path) -> list[Row]:
-    """The rows that `write` wrote."""
+def read_cells(path: Path) -> list[Row]:
+    """The rows that `write` wrote, as text."""
     with path.open(newline="", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     if any(row.pop("version", None) != str(VERSION) for row in rows):
         raise ValueError(f"{path} is not a table of version {VERSION}; it was left as it is")
+    return rows
+
+
+def read(path: Path) -> list[Row]:
+    """The same, with numbers in every column but "curve"."""
+    rows = read_cells(path)
     return [{name: v if name == "curve" else _number(v) for name, v in r.items()} for r in rows]
 
 

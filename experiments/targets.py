@@ -20,11 +20,11 @@ from sklearn.linear_model import LassoCV, orthogonal_mp
 import gapjax
 from experiments import _scores, families
 from experiments._scores import Score
+from experiments._tables import SUCCESS
 from experiments.families import Case, distortion
 from gapjax import baselines, correlation
 
 DTYPES = ("float32", "float64")
-SUCCESS = 1e-3
 
 Draw = Callable[[Generator], Case]
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from experiments import families
 from experiments._scores import Score
+from experiments._tables import SUCCESS
 from experiments.benchmark import race
 from experiments.benchmark.contests import CONTESTS
 
@@ -37,7 +38,7 @@ def measure(options: Namespace) -> Iterator[Score]:
         for k in range(70, 250, 10):
             rng = np.random.default_rng([options.seed, k])
             outcomes = race.turn(entrant, setting, [families.sparse(rng, k) for _ in range(count)])
-            before, rate = rate, 100 * float(np.mean([error < 1e-3 for _, error in outcomes]))
+            before, rate = rate, 100 * float(np.mean([error < SUCCESS for _, error in outcomes]))
             if rate < 50:
                 break
         yield Score(name, "trials at each k", count)

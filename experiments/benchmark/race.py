@@ -19,7 +19,9 @@ import numpy as np
 from numpy.random import Generator
 from threadpoolctl import threadpool_limits
 
-from experiments._scores import ROOT, Score
+from experiments._run import ROOT
+from experiments._scores import Score
+from experiments._tables import SUCCESS
 from experiments.benchmark.clock import timed
 from experiments.families import Case
 
@@ -49,7 +51,7 @@ class Result(NamedTuple):
 
     @property
     def success(self) -> float:
-        return 100 * float(np.mean(self.distortions < 1e-3))
+        return 100 * float(np.mean(self.distortions < SUCCESS))
 
 
 class Contest(NamedTuple):

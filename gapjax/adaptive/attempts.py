@@ -68,4 +68,4 @@ PRODUCTS = (
     Attempt("scales", "learned", 120, 30, corrects=False),
 )
 
-GROUPED_PRODUCTS = (Attempt("scales", "learned", 120, 30, corrects=False),)
+GROUPED_PRODUCTS = PRODUCTS[-1:]

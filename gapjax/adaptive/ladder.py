@@ -56,7 +56,10 @@ def choose(task: Task, escalate: bool) -> Ladder:
     plan: tuple[attempts.Attempt, ...]
     plan = attempts.CAREFUL_BLOCKS if options.block_size else attempts.CAREFUL
     careful: Ladder = (Passing("careful", prior, plan, budget, min(budget // 2, 150)),)
-    careful = () if not escalate else careful if budget >= 40 else (Reweighted(),)
+    if not escalate:
+        careful = ()
+    elif budget < 40:
+        careful = (Reweighted(),)
     if options.correlation is None:
         plan = attempts.BLOCKS if options.block_size else attempts.FAST
         return (*quick, Passing("fast", prior, plan), *careful)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import entr
 
 from gapjax.adaptive import derivative, polish
 from gapjax.adaptive.priors import half
@@ -72,7 +71,7 @@ def _score(A: Operator, y: Array, x: Array, floor: Array, is_given: bool) -> _Fi
     """The nats that it takes to state the support, the values to the noise, and the residual."""
     atoms, misfit = jnp.sum(x != 0).astype(floor.dtype), energy(y - A.matvec(x))
     noise = floor if is_given else jnp.maximum(misfit / jnp.maximum(y.size - atoms, 1), floor)
-    support = x.size * (entr(atoms / x.size) + entr(1 - atoms / x.size))
+    support = refit.log_supports(x).astype(floor.dtype)
     values = jnp.sum(jnp.log1p(abs2(x) / noise))
     return _Fit(x, noise, support + half(y) * (values + y.size * jnp.log(noise) + misfit / noise))
 

@@ -40,9 +40,9 @@ def solve(
         block_size: The non-zeros come in aligned blocks of this length, whose inner correlation is
             learned. The last block may be shorter. Static under `jit`.
         groups: A label for each atom, such as `Psi.bands`. A prior is learned for each label.
-        escalate: False forbids the careful engine, which coherent or very small matrices need and
-            which costs about 20 times more. It also keeps a small operator from being made dense.
-            Static under `jit`.
+        escalate: False forbids the careful and reweighted engines, which coherent or very small
+            matrices need and which cost about 20 times more. It also keeps a small operator from
+            being made dense. Static under `jit`.
 
     Give at most one of `correlation`, `block_size` and `groups`.
 

@@ -79,6 +79,12 @@ def refit(A: Operator, y: Array, support: Array, start: Array, limit: ArrayLike 
     return lax.while_loop(lambda state: state[2] > 0, fit, (start, support, jnp.int32(3)))[0]
 
 
+def log_supports(x: Array) -> Array:
+    """N·H(k/N), which bounds the log of how many supports are the size of x's."""
+    rate = jnp.sum(x != 0) / x.size
+    return x.size * (entr(rate) + entr(1 - rate))
+
+
 def is_sparse_enough(x: Array, equations: ArrayLike) -> Array:
     """Whether so few atoms could not satisfy so many independent equations by luck.
 
@@ -86,10 +92,8 @@ def is_sparse_enough(x: Array, equations: ArrayLike) -> Array:
     rounding tolerance, and there are at most exp(N·H(k/N)) supports to try.
     """
     atoms = jnp.sum(x != 0)
-    rate = atoms / x.size
-    choices = x.size * (entr(rate) + entr(1 - rate))
     evidence = -(equations - atoms) * jnp.log(4 * ROUNDING * epsilon(x))
-    return (atoms == 0) | ((evidence > choices + 14) & (atoms <= 0.96 * equations))
+    return (atoms == 0) | ((evidence > log_supports(x) + 14) & (atoms <= 0.96 * equations))
 
 
 def verify(A: Operator, y: Array, x: Array) -> Array:
