@@ -40,6 +40,28 @@ def host() -> int:
     return jax.process_index() if count() > 1 else 0
 
 
+def default() -> Any:
+    """The device on which JAX puts new arrays. `jax.default_device` changes it."""
+    chosen = jax.config.values["jax_default_device"]
+    is_named = chosen is None or isinstance(chosen, str)
+    return jax.local_devices(backend=chosen)[0] if is_named else chosen
+
+
+def on_cpu(*trees: Any) -> bool:
+    """Whether JAX would compute on a CPU with these data.
+
+    Work follows the arrays that were committed to a device. All else (NumPy's arrays, tracers,
+    uncommitted arrays, or no data) goes to the default device.
+    """
+    committed = {
+        device
+        for leaf in jax.tree.leaves(trees)
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        for device in leaf.devices()
+    }
+    return all(device.platform == "cpu" for device in committed or {default()})
+
+
 def round_up(size: int, lanes: int = 1) -> int:
     """The smallest chunk of at least `size` problems that `map_chunk` takes."""
     return size + -size % (count() * lanes)
@@ -64,9 +86,7 @@ def in_float64() -> Iterator[bool]:
 
     Yields False, and computes in float32, if JAX was also told to leave the CPU out.
     """
-    chosen = jax.config.values["jax_default_device"]
-    if chosen is None or isinstance(chosen, str):
-        chosen = jax.local_devices(backend=chosen)[0]
+    chosen = default()
     with contextlib.ExitStack() as stack:
         if not has_float64(chosen):
             with contextlib.suppress(RuntimeError):

@@ -1,0 +1,1 @@
+"""Random problems for each solver, and how often its answer is wrong with no warning."""
