@@ -40,6 +40,14 @@ def test_structured_complex_solves(options):
     check_lowering(lambda A, y: gapjax.solve(A, y, **options), *COMPLEX)
 
 
+def test_smooth_background():
+    check_lowering(lambda A, y: gapjax.solve(A, y, background="smooth", escalate=False), *REAL)
+
+
+def test_gradient_of_gap():
+    check_lowering(jax.grad(lambda A, y: gapjax.gap(A, y).x.sum(), (0, 1)), *REAL)
+
+
 def test_gradient_of_solve():
     def size(A, y):
         return gapjax.solve(A, y, escalate=False).x.sum()

@@ -12,7 +12,6 @@ from gapjax.core.numerics import abs2, energy, epsilon, nonzero
 from gapjax.core.solution import Solution
 from gapjax.operators._base import Operator
 from gapjax.operators._compiled import solver
-from gapjax.problem.digits import minding_digits
 
 SWEEP = 20
 """Steps between two tests for convergence and for a restart."""
@@ -34,7 +33,7 @@ class _Run(NamedTuple):
     iterations: Array
 
 
-@minding_digits
+@shared.baseline
 def basis_pursuit(
     A: Any, y: Any, *, noise_std: Any = None, max_iterations: Any = 20_000
 ) -> Solution:

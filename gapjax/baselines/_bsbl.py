@@ -24,7 +24,6 @@ from gapjax.core.numerics import (
 from gapjax.core.solution import Solution
 from gapjax.operators._base import Operator
 from gapjax.operators._compiled import solver
-from gapjax.problem.digits import minding_digits
 
 MOST_CORRELATED = 0.99
 
@@ -37,7 +36,7 @@ class _Belief(NamedTuple):
     iterations: Array
 
 
-@minding_digits
+@shared.baseline
 def bsbl(
     A: Any, y: Any, block_size: int, *, noise_std: Any = None, max_iterations: Any = 200
 ) -> Solution:

@@ -11,7 +11,6 @@ from gapjax.core.numerics import abs2, energy, epsilon, nonzero
 from gapjax.core.solution import Solution
 from gapjax.operators._base import Operator
 from gapjax.operators._compiled import solver
-from gapjax.problem.digits import minding_digits
 from gapjax.problem.inputs import check_problem
 from gapjax.problem.scaling import normalise
 
@@ -34,7 +33,7 @@ class _Trial(NamedTuple):
     safe: Array
 
 
-@minding_digits
+@shared.baseline
 def iht(A: Any, y: Any, k: Any, *, max_iterations: Any = 2000) -> Solution:
     """Normalised IHT (Blumensath and Davies, 2010): a gradient step, then keep the k largest.
 

@@ -13,7 +13,6 @@ from gapjax.core.numerics import abs2, adjoint, epsilon, matmul, nonzero
 from gapjax.core.solution import Solution
 from gapjax.operators._base import Operator
 from gapjax.operators._compiled import solver
-from gapjax.problem.digits import minding_digits
 
 QUIETEST = 1e-3
 """The least noise that the model assumes, as a share of the root mean square of y."""
@@ -36,7 +35,7 @@ class _Model(NamedTuple):
     iterations: Array
 
 
-@minding_digits
+@shared.baseline
 def laplace_bcs(A: Any, y: Any, *, noise_std: Any = None, max_iterations: Any = 5000) -> Solution:
     """The fast Laplace method (Babacan, Molina and Katsaggelos, 2010).
 

@@ -13,7 +13,6 @@ from gapjax.core.numerics import abs2, energy, epsilon, matmul, nonzero
 from gapjax.core.solution import Solution
 from gapjax.operators._base import Operator
 from gapjax.operators._compiled import solver
-from gapjax.problem.digits import minding_digits
 from gapjax.problem.refit import rounding_energy
 
 
@@ -25,7 +24,7 @@ class _Pursuit(NamedTuple):
     stuck: Array  # the best atom lies in the span of the others
 
 
-@minding_digits
+@shared.baseline
 def omp(A: Any, y: Any, k: Any) -> Solution:
     """OMP: k times over, adds the atom most correlated with the residual and refits them all.
 

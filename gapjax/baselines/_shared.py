@@ -1,6 +1,8 @@
 """What the baselines have in common: their inputs, a basis for the rows of A, and the report."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +12,32 @@ from jax.typing import ArrayLike
 
 from gapjax.core.arrays import check_dense_size, check_number
 from gapjax.core.loops import select, when
-from gapjax.core.numerics import epsilon, matmul, nonzero, norm, real_dtype
+from gapjax.core.numerics import epsilon, is_traced, matmul, nonzero, norm, real_dtype
 from gapjax.core.solution import Solution, Status, updated
+from gapjax.core.underivable import underivable
 from gapjax.operators._base import Matrix, Operator
+from gapjax.problem.digits import minding_digits
 from gapjax.problem.inputs import check_problem
 from gapjax.problem.refit import is_sparse_enough, refit, reproduces, verify
 from gapjax.problem.scaling import conclude, normalise, with_measurements
 from gapjax.problem.working import Problem
 
+P = ParamSpec("P")
+
 WAY_OUT = "gapjax.solve, gapjax.gap and gapjax.baselines.iht never form the matrix."
+
+
+def baseline(solver: Callable[P, Solution]) -> Callable[P, Solution]:
+    """A baseline computes in JAX's precision alone, and has no derivative."""
+
+    @functools.wraps(solver)
+    def guarded(*arguments: P.args, **keywords: P.kwargs) -> Solution:
+        if is_traced(arguments, keywords):
+            instead = "gapjax.solve and gapjax.gap have one"
+            arguments, keywords = underivable((arguments, keywords), solver.__name__, instead)
+        return solver(*arguments, **keywords)
+
+    return minding_digits(guarded)
 
 
 def check_dense_problem(A: Any, y: Any, method: str) -> tuple[Operator, Any]:

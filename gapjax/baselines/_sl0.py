@@ -12,7 +12,6 @@ from gapjax.core.numerics import abs2, is_traced
 from gapjax.core.solution import Solution
 from gapjax.operators._base import Operator
 from gapjax.operators._compiled import solver
-from gapjax.problem.digits import minding_digits
 
 STEP = 2.0
 NARROWEST = 1e-4
@@ -27,7 +26,7 @@ class _Stage(NamedTuple):
     iterations: Array
 
 
-@minding_digits
+@shared.baseline
 def sl0(
     A: Any, y: Any, *, decay: Any = 0.95, inner_steps: Any = 8, noise_std: Any = None
 ) -> Solution:

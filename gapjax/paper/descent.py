@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -13,6 +14,7 @@ from gapjax.core.solution import History, Solution, Status, updated
 from gapjax.operators._base import Operator
 from gapjax.operators._norm import squared_norm
 from gapjax.paper.config import GapConfig, schedule
+from gapjax.paper.derivative import as_least_squares
 from gapjax.paper.finish import finish
 from gapjax.paper.optimizers import prepared
 from gapjax.paper.parametrisation import gate
@@ -39,8 +41,8 @@ class State(NamedTuple):
 def descend(
     problem: Problem, rule: Rule, config: GapConfig, optimizer: optax.GradientTransformation
 ) -> Solution:
-    """Anneals, refits if the config says so, and reports."""
-    A, y = problem.A, problem.y
+    """Anneals, refits if the config says so, and reports. Only the refit has a derivative."""
+    A, y, rule, config = jax.tree.map(constant, (problem.A, problem.y, rule, config))
     config = _with_steps(config, rule, A, y)
     state, history = _anneal(A, y, rule, config, optimizer)
 
@@ -58,6 +60,9 @@ def descend(
         fit = finish(A, y, rule, x, score)
         x, support = select(fit.better & ~diverged, (fit.x, fit.x != 0), (x, support))
         converged |= fit.better & fit.settled
+        # Where the fit was refused, its derivative still stands in for that of the annealed x.
+        moving = as_least_squares(problem.A, problem.y, jnp.where(all_finite(fit.x), fit.x, 0))
+        x += moving - constant(moving)
     status = jnp.where(converged, Status.CONVERGED.value, Status.ITERATION_LIMIT.value)
     size = nonzero(norm(y))
     solution = conclude(
@@ -70,7 +75,8 @@ def descend(
         iterations=jnp.sum(history.iterations),
         history=history,
     )
-    return updated(solution, background=jnp.zeros_like(y))
+    history = jax.tree.map(constant, solution.history)
+    return updated(solution, history=history, background=jnp.zeros_like(y))
 
 
 def _with_steps(config: GapConfig, rule: Rule, A: Operator, y: Array) -> GapConfig:

@@ -10,6 +10,7 @@ from jax import Array
 from gapjax.core.arrays import check_dense_size
 from gapjax.core.numerics import nonzero, real_dtype
 from gapjax.core.solution import Solution
+from gapjax.core.underivable import underivable
 from gapjax.operators._base import Operator
 from gapjax.operators._compiled import solver
 from gapjax.paper.config import GapConfig, check_config, in_range
@@ -37,7 +38,8 @@ def gap(
 
     Each entry is a value times a detector, x = x_v·γ with γ = exp(−(x_d − 1)²/2σ²). While σ²
     falls, x_v descends the Lasso objective and x_d climbs ‖x‖₁, so that only the atoms in use
-    stay switched on.
+    stay switched on. The derivative of x, in y and in A, is that of the last least-squares fit;
+    with `refit=False` there is none.
 
     Args:
         A: An (M, N) array, sparse matrix or operator, real or complex.
@@ -58,6 +60,7 @@ def gap(
     A, y = check_problem(A, y)
     config = check_config(config, real_dtype(y))
     usual = MOMENTUM if config.rescale else PLAIN_STEP
+    A, y, config = _guarded((A, y, config), config, "gap")
     return _gap(A, y, config, _check_optimizer(optimizer, usual))
 
 
@@ -73,7 +76,7 @@ def correlated_gap(
 
     The values form an (N, N) matrix, x = X_v γ, and C weights their updates, so time and memory
     grow as N². Two repairs keep the printed rule from diverging: x_d stays in [−1, 1], and (15)
-    gets the factor 2 that (11) has.
+    gets the factor 2 that (11) has. The derivative is as in `gap`.
 
     Args:
         A: An (M, N) array, sparse matrix or operator, real or complex.
@@ -97,7 +100,14 @@ def correlated_gap(
             "C is complex, but the paper uses its entries as step sizes, which must be real. "
             "Use the default config, which weights by |C|, or gapjax.solve"
         )
+    A, y, C, config = _guarded((A, y, C, config), config, "correlated_gap")
     return _correlated_gap(A, y, C, config, _check_optimizer(optimizer, PLAIN_STEP))
+
+
+def _guarded(inputs: Any, config: GapConfig, name: str) -> Any:
+    """The inputs, which refuse a derivative unless there is a refit to give one."""
+    instead = "with refit=True it has that of its last least-squares fit"
+    return inputs if config.refit else underivable(inputs, f"{name} with refit=False", instead)
 
 
 def _check_optimizer(
