@@ -110,6 +110,40 @@ def test_an_inverting_table_of_imagej_changes_only_the_look(restored):
     assert np.array_equal(restored("in.tif", "out.tif"), pages("in.tif")[0])
 
 
+@pytest.mark.parametrize(("dtype", "ome"), [("u2", True), ("u2", False), ("u1", True)])
+def test_a_lookup_table_over_measurements_keeps_their_levels(restored, dtype, ome):
+    levels = RNG.integers(0, 1100, GREY.shape).astype(dtype)
+    ramp = np.linspace(0, 65535, np.iinfo(dtype).max + 1).astype("u2")
+    tifffile.imwrite("in.tif", levels, colormap=np.stack([0 * ramp, ramp, 0 * ramp]), ome=ome)
+    assert np.array_equal(restored("in.tif", "out.tif"), levels)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png", "jpg"])
+def test_a_resolution_turns_with_its_picture_and_is_never_invented(run, suffix):
+    def dpi(line, output):
+        assert run(f"restore {line} -o {output}").code == 0
+        with Image.open(output) as image:
+            return [round(float(value)) for value in image.info.get("dpi", [])]
+
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.fromarray(GREY).save(f"in.{suffix}", exif=exif, dpi=(100, 300))
+    Image.fromarray(GREY).save(f"bare.{suffix}", exif=exif)
+    for output in ("out.tif", "out.png"):
+        assert dpi(f"in.{suffix}", output) == [300, 100]
+        assert dpi(f"in.{suffix} --transpose", output) == [100, 300]
+        assert dpi(f"bare.{suffix}", output) == []
+
+
+def test_the_units_of_imagej_are_kept(run):
+    units = {"unit": "um", "finterval": 20, "tunit": "ms"}
+    frames, tags = np.stack([GREY] * 5), units | {"axes": "TYX"}
+    tifffile.imwrite("in.tif", frames, imagej=True, resolution=(4, 5), metadata=tags)
+    assert run("restore in.tif -o out.tif").code == 0
+    with tifffile.TiffFile("out.tif") as file:
+        assert units.items() <= file.imagej_metadata.items() and file.pages[0].resolution == (4, 5)
+
+
 def test_a_tiff_of_12_bits_keeps_its_brightness(restored):
     levels = RNG.integers(0, 4096, GREY.shape)
     tifffile.imwrite("in.tif", packed(levels, 12), metadata=None)

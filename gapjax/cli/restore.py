@@ -14,7 +14,7 @@ from gapjax.cli.files import writing
 from gapjax.cli.files.reading import Source
 from gapjax.cli.files.table import InputError, dimensions
 from gapjax.cli.media import formats
-from gapjax.cli.media.recording import Recording
+from gapjax.cli.media.recording import Recording, turned
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -101,6 +101,7 @@ def _arranged(given: Recording, args: argparse.Namespace) -> Recording:
         if values.ndim != 2 or given.kind == "sound":
             raise InputError(f"--transpose needs a 2-D array or a grey picture, not {given.name}")
         values, given.alpha = values.T, None if given.alpha is None else given.alpha.T
+        given.facts = turned(given.facts)
     if axis is not None:
         if not -values.ndim <= axis < values.ndim or values.ndim == 1:
             raise InputError(

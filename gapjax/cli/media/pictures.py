@@ -6,9 +6,18 @@ from typing import IO, Any
 import numpy as np
 
 from gapjax.cli.files.table import InputError
-from gapjax.cli.media.recording import LIMIT, Recording, check_count, rounded, upright
+from gapjax.cli.media.recording import (
+    LIMIT,
+    SIDEWAYS,
+    Recording,
+    check_count,
+    rounded,
+    turned,
+    upright,
+)
 
-_ORIENTATION = 0x0112
+_ORIENTATION, _X_RESOLUTION = 0x0112, 0x011A
+_MOST_DPI = {"JPEG": 2**16 - 1, "PNG": 2**31 * 0.0254}  # PNG counts pixels to the metre
 
 
 def is_picture(head: bytes) -> bool:
@@ -30,6 +39,10 @@ def read_picture(name: str, stream: IO[bytes]) -> Recording:
     orientation = image.getexif().get(_ORIENTATION)
     kept = ("dpi",) if image.mode == "CMYK" else ("dpi", "icc_profile")
     facts = {key: image.info[key] for key in kept if image.info.get(key)}
+    is_stated = image.format == "PNG" or image.info.get("jfif_unit")
+    if not is_stated and _X_RESOLUTION not in image.getexif():
+        facts.pop("dpi", None)  # Pillow says 72
+    facts = turned(facts) if orientation in SIDEWAYS else facts
     if image.format == "PNG":
         stream.seek(0)
         pixels = np.atleast_3d(imagecodecs.png_decode(stream.read()))
@@ -64,6 +77,9 @@ def encode_picture(result: Recording, levels: np.dtype | None, kind: str) -> byt
         return bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
     options: dict[str, Any] = {"format": "PNG" if kind == ".png" else "JPEG"}
     options |= {key: result.facts[key] for key in ("dpi", "icc_profile") if key in result.facts}
+    if max(options.get("dpi", [0])) > _MOST_DPI[options["format"]]:
+        result.notes.append("cannot hold so fine a resolution; TIFF keeps it")
+        del options["dpi"]
     stream = io.BytesIO()
     Image.fromarray(pixels).save(stream, quality=95, subsampling=0, **options)
     return stream.getvalue()

@@ -11,6 +11,9 @@ from gapjax.cli.files.table import InputError, dimensions
 LIMIT = 2**24
 """The most values in a signal, all channels counted."""
 
+SIDEWAYS = (5, 6, 7, 8)
+"""The EXIF and TIFF orientations in which rows and columns change places."""
+
 
 @dataclasses.dataclass
 class Recording:
@@ -44,11 +47,21 @@ def check_count(name: str, shape: tuple[int, ...]) -> None:
 
 def upright(pixels: np.ndarray, orientation: Any, rows: int = 0) -> np.ndarray:
     """The picture as viewers show it, for an EXIF or TIFF orientation. `rows` is its row axis."""
-    if orientation in (5, 6, 7, 8):
+    if orientation in SIDEWAYS:
         pixels = np.swapaxes(pixels, rows, rows + 1)
     if orientation in (2, 3, 6, 7):
         pixels = np.flip(pixels, rows + 1)
     return np.flip(pixels, rows) if orientation in (3, 4, 7, 8) else pixels
+
+
+def turned(facts: dict[str, Any]) -> dict[str, Any]:
+    """The facts of a picture whose rows and columns have changed places."""
+    facts = facts | {key: facts[key][::-1] for key in ("dpi", "resolution") if key in facts}
+    if {"unit", "yunit"} <= (own := facts.get("imagej", {})).keys():  # z goes by the unit of x
+        facts["imagej"] = (
+            {"zunit": own["unit"]} | own | {"unit": own["yunit"], "yunit": own["unit"]}
+        )
+    return facts
 
 
 def rounded(x: np.ndarray, dtype: Any) -> np.ndarray:

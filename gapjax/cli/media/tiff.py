@@ -7,9 +7,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from gapjax.cli.files.table import InputError, dimensions, unpacked
-from gapjax.cli.media.recording import Recording, check_count, rounded, upright
+from gapjax.cli.media.recording import SIDEWAYS, Recording, check_count, rounded, turned, upright
 
-_IMAGEJ = ("spacing", "unit", "finterval", "mode")
+_IMAGEJ = ("spacing", "unit", "yunit", "zunit", "finterval", "tunit", "fps", "mode")
+_INCH = {2: 1, 3: 2.54}  # in each ResolutionUnit that is a length
 _PREMULTIPLIED, _ALPHA = 1, 2  # kinds of extra sample; any other is a channel
 
 
@@ -22,7 +23,7 @@ def read_tiff(name: str, stream: IO[bytes]) -> Recording:
 
     with tifffile.TiffFile(stream, name="picture.tif") as file:
         values, axes, page = _stack(name, file)
-        imagej = file.imagej_metadata or {}
+        imagej, orientation = file.imagej_metadata or {}, page.tags.valueof("Orientation")
         model = getattr(page.photometric, "name", "unknown")
         if model not in ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB") and (
             model != "YCBCR" or page.compression != tifffile.COMPRESSION.JPEG
@@ -32,15 +33,16 @@ def read_tiff(name: str, stream: IO[bytes]) -> Recording:
         with np.errstate(over="ignore"):  # a float's fill value may be rounded past its range
             missing = values == float(page.tags.valueof("GDAL_NODATA", "nan"))
         scale, offset = _calibration(name, page, imagej, values.shape, axes)
-        facts = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
+        facts = _resolution(page)
         facts |= {"icc_profile": page.iccprofile, "lossy": "JPEG" in str(page.compression.name)}
-        # In ImageJ a palette, or white for zero, only colours the measurements on the screen.
+        # In ImageJ and OME a palette, or white for zero, only colours measurements on the screen.
+        is_measured = imagej or file.is_ome
         white = 2**page.bitspersample - 1
-        if model == "MINISWHITE" and (imagej or values.dtype.kind not in "bu"):
+        if model == "MINISWHITE" and (is_measured or values.dtype.kind not in "bu"):
             facts["photometric"] = "miniswhite"
         elif model == "MINISWHITE":
             values = ~values if values.dtype == bool else white - values
-        if model == "PALETTE" and not imagej:
+        if model == "PALETTE" and not is_measured and page.bitspersample <= 8:
             colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
             values, axes = colours.astype(np.uint8)[values.astype(np.intp)], f"{axes}S"
             missing, scale, offset = missing[..., None], 1, 0
@@ -57,6 +59,7 @@ def read_tiff(name: str, stream: IO[bytes]) -> Recording:
     if imagej and set(axes) <= set("TZCYXS"):
         facts["imagej"] = {key: imagej[key] for key in _IMAGEJ if key in imagej} | {"axes": axes}
     facts |= {"samples": "S" in axes, "rgb": model in ("RGB", "YCBCR", "PALETTE") and "S" in axes}
+    facts = turned(facts) if orientation in SIDEWAYS else facts
     is_calibrated = np.any(scale != 1) or np.any(offset != 0)
     facts["levels"] = np.dtype(np.float32) if is_calibrated else values.dtype
     values = unpacked(values, missing, scale, offset)
@@ -80,6 +83,16 @@ def _stack(name: str, file: Any) -> tuple[np.ndarray, str, Any]:
     if "YX" in axes:
         values = upright(values, page.tags.valueof("Orientation"), axes.index("Y"))
     return values, axes, page
+
+
+def _resolution(page: Any) -> dict[str, Any]:
+    """Pixels to the unit, across and down, if the file gives them; and `dpi` for PNG and JPEG."""
+    if not all(np.all(page.tags.valueof(f"{axis}Resolution", 0)) for axis in "XY"):
+        return {}
+    facts = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
+    if inch := _INCH.get(page.resolutionunit):
+        facts["dpi"] = tuple(inch * pixels for pixels in page.resolution)
+    return facts
 
 
 def _squeezed(values: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
@@ -122,7 +135,7 @@ def encode_tiff(result: Recording, levels: np.dtype | None) -> bytes:
     x, axis, facts = result.values, result.channel_axis, result.facts
     kept = facts.keys() & {"resolution", "resolutionunit", "photometric"}
     options: dict[str, Any] = {"photometric": "minisblack"} | {key: facts[key] for key in kept}
-    if "dpi" in facts:
+    if "dpi" in facts and "resolution" not in facts:
         options |= {"resolution": tuple(map(float, facts["dpi"])), "resolutionunit": "INCH"}
     if result.kind != "picture":  # a page for each slice, and the channels within each pixel
         x = np.moveaxis(result.by_channel, result.slice_axis or 0, 0)
