@@ -219,6 +219,14 @@ def test_hdf5_attributes_of_the_cf_conventions(stored, attributes, expected):
         assert read("f.h5").ravel().tolist() == expected
 
 
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", -999.9), (">i2", -1), ("u1", 255), ("i4", 0)])
+def test_the_fill_value_of_an_hdf5_dataset_is_missing_unless_it_is_zero(dtype, fill):
+    with h5py.File("f.h5", "w") as file:
+        file.create_dataset("y", (3,), dtype, fillvalue=fill)[:2] = [7, 0]
+    found = formats.read(Source("f.h5"), Hints()).values
+    np.testing.assert_array_equal(found, [7, 0, np.nan if fill else 0])
+
+
 def test_the_axes_of_netcdf_are_read_only_when_they_are_named():
     with h5py.File("f.nc", "w") as file:
         file["height"], file["y"], file["x"] = A, Y, np.zeros(6)
@@ -309,19 +317,28 @@ def test_no_cell_of_a_sheet_is_lost(name):
         read(name)
 
 
-@pytest.mark.parametrize(("first", "second"), [(0, 0), (0, 4)])
-def test_a_formula_gives_its_saved_value_unless_all_are_stale_zeros(first, second):
+@pytest.mark.parametrize(
+    ("version", "calculation", "first", "is_read"),
+    [
+        (4505, 'fullCalcOnLoad="1"', 3, True),
+        (4505, 'fullCalcOnLoad="1"', 0, False),  # as XlsxWriter saves a formula with no value
+        (4505, 'calcMode="manual" calcOnSave="0"', 0, False),
+        (27126, 'calcMode="manual" calcOnSave="0"', 0, True),  # Excel's zero was calculated
+    ],
+)
+def test_a_formula_gives_its_saved_value_but_no_stale_zero(version, calculation, first, is_read):
     save_cells("empty.xlsx", [[1.5, "="], [2.5, "="]])
     with zipfile.ZipFile("empty.xlsx") as empty, zipfile.ZipFile("f.xlsx", "w") as filled:
         for member in empty.namelist():
-            data = empty.read(member)
-            for value in (first, second):
-                data = re.sub(b"<v ?/>|<v></v>", b"<v>%d</v>" % value, data, count=1)
-            filled.writestr(member, data)
-    if second:
-        assert read("f.xlsx").tolist() == [[1.5, first], [2.5, second]]
+            text = empty.read(member).decode().replace('fullCalcOnLoad="1"', calculation)
+            text = text.replace("<workbookPr", f'<fileVersion rupBuild="{version}"/><workbookPr')
+            for value in (first, 4):
+                text = re.sub("<v ?/>|<v></v>", f"<v>{value}</v>", text, count=1)
+            filled.writestr(member, text)
+    if is_read:
+        assert read("f.xlsx").tolist() == [[1.5, first], [2.5, 4]]
     else:
-        with pytest.raises(InputError, match="no saved value"):
+        with pytest.raises(InputError, match="line 1, column 2: a formula has no saved value"):
             read("f.xlsx")
 
 

@@ -70,7 +70,9 @@ def _number(name: str, cell: _Cell, mark: str, hints: Hints) -> float | complex:
         or_gap = ", and if it is missing, NaN" * hints.gaps
         raise cell.error(name, f"the cell is empty; if it means zero, write 0{or_gap}")
     if cell.text == spelling.UNSAVED:
-        raise cell.error(name, "a formula has no saved value; save the file from a spreadsheet")
+        raise cell.error(
+            name, "a formula has no saved value; recalculate and save in a spreadsheet"
+        )
     cause = "is not a number" if value is None else "is too large for double precision"
     if spelling.is_missing(cell.text):
         if hints.gaps and _GAP.fullmatch(cell.text):

@@ -84,9 +84,13 @@ def _decoded(stored: np.ndarray, dataset: Any) -> np.ndarray:
         return given.astype(dtype) if dtype.kind == "f" or given.dtype.kind in "SUO" else given
 
     scale, offset = np.ravel(facts.get("scale_factor", 1)), np.ravel(facts.get("add_offset", 0))
-    is_netcdf = "_NCProperties" in dataset.file.attrs and dtype.itemsize > 1
-    unwritten = [dataset.fillvalue] if is_netcdf and dataset.fillvalue else []
-    missing = np.isin(stored, [*numbers("_FillValue", unwritten), *numbers("missing_value", [])])
+    # A dataset's own fill value is 0 unless it is set. In netCDF's bytes it marks nothing.
+    is_idle = dataset.dtype.kind not in "iufc" or (
+        "_NCProperties" in dataset.file.attrs and dtype.itemsize == 1
+    )
+    unwritten = np.array([] if is_idle or not dataset.fillvalue else [dataset.fillvalue], dtype)
+    marks = [*numbers("_FillValue", []), *numbers("missing_value", [])]
+    missing = np.isin(stored, marks) | np.isin(stored, unwritten.view(stored.dtype))
     limits = numbers("valid_range", [])
     for key, end, is_beyond in [("valid_min", 0, np.less), ("valid_max", 1, np.greater)]:
         for limit in numbers(key, limits[end : end + 1]):

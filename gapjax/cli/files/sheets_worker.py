@@ -11,6 +11,8 @@ from typing import Any
 
 UNSAVED = "#FORMULA!"  # as in cells.py
 
+# A workbook that asks to be calculated; or one in manual mode that bears XlsxWriter's version.
+_STALE = re.compile(r'fullCalcOnLoad="(1|true)"|rupBuild="4505".*calcOnSave="0"', re.DOTALL)
 _XLSX_ERROR = re.compile(r'(<(?:\w+:)?c [^>]*\bt=)"e"')
 _XLSX_FORMULA = re.compile(  # its prefix, its place and its value, unless that is text
     r'<(\w+:|)c\b(?![^>]*t="str")(?:[^>]*?( r="\w+"))?[^>]*>\s*<\1f\b[^>]*(?:/>|>[^<]*</\1f>)\s*'
@@ -26,7 +28,7 @@ def with_faults_as_text(data: bytes) -> bytes:
     """calamine reads an error, and a formula with no saved value, as a blank. It does read text."""
     archive, copy = zipfile.ZipFile(io.BytesIO(data)), io.BytesIO()
     parts = {member: archive.read(member).decode("latin1") for member in archive.namelist()}
-    is_stale = 'fullCalcOnLoad="1"' in parts.get("xl/workbook.xml", "")
+    is_stale = bool(_STALE.search(parts.get("xl/workbook.xml", "")))
     with zipfile.ZipFile(copy, "w") as changed:
         for member, text in parts.items():
             if member == "content.xml":
@@ -38,10 +40,10 @@ def with_faults_as_text(data: bytes) -> bytes:
 
 
 def _xlsx_sheet(text: str, is_stale: bool) -> str:
-    """XlsxWriter saves 0 for every formula, and marks the workbook as stale."""
-    is_stale = is_stale and all(cell[3] == "0" for cell in _XLSX_FORMULA.finditer(text))
+    """XlsxWriter saves 0 for each formula that is given no value, so a stale 0 is none."""
     unsaved = rf'<\1c\2 t="str"><\1v>{UNSAVED}</\1v></\1c>'
-    return _XLSX_FORMULA.sub(lambda c: c[0] if c[3] and not is_stale else c.expand(unsaved), text)
+    lacking = (None, "", "0") if is_stale else (None, "")
+    return _XLSX_FORMULA.sub(lambda c: c.expand(unsaved) if c[3] in lacking else c[0], text)
 
 
 def _ods_cell(cell: re.Match[str]) -> str:
