@@ -66,6 +66,47 @@ def test_an_axis_that_is_only_implied(run):
         assert found(run, f"{name} --atoms tones", "frequency") == pytest.approx([frequency], 1e-3)
 
 
+DAYS = np.r_[0:8, 20:24] / 2
+DATES = pd.Timestamp("2024-02-25") + pd.to_timedelta(DAYS, "D")
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ({"y": 0, "date": DATES}, ""),
+        ({"id": range(12), "y": 0, "when": DATES.strftime("%Y/%m/%d %H:%M")}, ""),
+        ({"when": DATES.tz_localize("UTC").tz_convert("Asia/Tokyo"), "y": 0}, ""),
+        ({"day": DATES.strftime("%Y-%m-%d"), "hour": DATES.strftime("%H:%M"), "y": 0}, ""),
+        ({"date": DATES, "y": 0, "error": 1 + HISS[:12]}, "--target y"),
+        ({"y": 0, "sent": DATES[::-1], "taken": DATES}, "--axis taken"),
+        ({"y": 0, "sent": DATES[::-1], "taken": DATES}, "--ignore sent"),
+    ],
+)
+def test_dates_are_days_wherever_they_stand(run, columns, options):
+    table(**columns | {"y": HISS[:12]})
+    done = run(f"decompose s.csv --atoms decays --json {options}")
+    assert done.json()["t"] == DAYS.tolist()
+
+
+def test_dates_written_as_numbers(run):
+    table(date=DATES[::2].strftime("%Y%m%d"), y=HISS[:6])
+    assert "days from 2024-02-25" in run("decompose s.csv --atoms decays").out
+    assert run("decompose s.csv --atoms decays --json").json()["t"] == DAYS[::2].tolist()
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%b %d, %Y", "%H:%M:%S"])
+def test_dates_that_leave_a_doubt_are_refused(run, form):
+    table(y=HISS[:12], when=DATES.strftime(form))
+    done = run("decompose s.csv --atoms decays")
+    assert done.code == 2 and "dates such as 2024-01-31" in done.err
+
+
+def test_a_negative_value_in_any_notation(run):
+    table(t=(T - 100) * 1e-10, y=Y)
+    line = "s.csv --atoms peaks --between -4e-9 1E-9 --position -.3e-8 0 --clipped -inf none"
+    assert found(run, line, "position") == pytest.approx([-14.4e-10], abs=2e-11)
+
+
 def test_complex_readings_and_snapshots(run):
     z = np.exp(2j * np.pi * -0.2 * T + 1j) + HISS
     table(t=T, re=z.real, im=z.imag)
@@ -112,6 +153,7 @@ def test_no_components_leave_a_header(run):
         ("s.csv --atoms tones --width 3", "takes no --width"),
         ("s.csv --atoms echoes", "needs --pulse"),
         ("s.csv --atoms peaks --width 5 2", "is empty"),
+        ("s.csv --atoms peaks --width 1e-300 1e300", "--width spans too many decades"),
         ("s.csv --atoms peaks --between 500 600", "leaves no reading"),
         ("s.csv --atoms peaks --weights y.csv", "32 values, but there are 120"),
         ("s.csv --atoms tones --positive", "--positive does not apply"),

@@ -218,7 +218,7 @@ def test_complex_files():
         ("1.5,2\n3,1e999\n", "line 2, column 2: '1e999' is too large"),
         ("1.5,2\n3,1_0\n", "line 2, column 2: '1_0' is not a number"),
         ('1.5,2\n"3"4,5\n', "line 2, column 1: .* is not a number"),
-        ("1.5,2\n3,4\nThe end\n", "line 3: 'The end' is not a row of numbers"),
+        ("1.5,2\n3,4\nThe end\n5,6\n", "line 3: 'The end' is not a row of numbers"),
         ("0,5;1,25\n0.5;2\n", "line 2, column 1: '0.5' has a decimal point, but '0,5' on line 1"),
         ("0,5;1.250\n", "line 1, column 2: '1.250' is ambiguous"),
         ("1,234\t567\n12\t2,500\n", "line 1, column 1: '1,234' is ambiguous"),

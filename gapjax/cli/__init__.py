@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import traceback
 from collections.abc import Sequence
@@ -11,7 +12,6 @@ import gapjax
 from gapjax.cli import (
     decompose,
     demo,
-    knowledge,
     methods,
     restore,
     runtime,
@@ -24,6 +24,8 @@ from gapjax.cli.report import Exit
 
 __all__ = ["main"]
 
+_NEGATIVE = re.compile(r"-(\.?\d|inf(inity)?$)", re.IGNORECASE)
+
 
 def main(argv: Sequence[str] | None = None, *, exit_on_interrupt: bool = False) -> int:
     """Runs a command line, by default the process's own, and returns its exit code.
@@ -34,7 +36,7 @@ def main(argv: Sequence[str] | None = None, *, exit_on_interrupt: bool = False) 
         if isinstance(stream, io.TextIOWrapper):  # a file name need not suit the terminal
             stream.reconfigure(errors="backslashreplace")
     try:
-        args = _parser().parse_args(knowledge.shielded(sys.argv[1:] if argv is None else argv))
+        args = _parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
@@ -79,6 +81,8 @@ def _parser() -> argparse.ArgumentParser:
     ]:
         summary = (command.__doc__ or "").partition(": ")[2]
         own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        # Before Python 3.14, argparse takes a value such as -4e-9 or -60:60 for an option.
+        own._negative_number_matcher = _NEGATIVE
         command.add_arguments(own)
         own.set_defaults(run=command.run)
     return parser

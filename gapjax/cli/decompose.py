@@ -21,6 +21,7 @@ CSV_VERSION = 1
 _SUFFIXES = ".csv", ".json"
 _FAMILIES = "peaks", "tones", "damped_tones", "decays", "echoes"
 _PARAMETERS = "position", "width", "mix", "frequency", "rate", "delay"
+_WIDEST = 1e300  # the ratio of a range's ends; the grid needs it, and floats end at 1.8e308
 _FIELDS = (
     "count parameters std phase_std probability noise_std shape_error corrections residual_norm "
     "fit background"
@@ -96,6 +97,9 @@ def _check_options(args: argparse.Namespace) -> None:
     for name in _keywords(args):
         if name not in inspect.signature(getattr(atoms, args.atoms)).parameters:
             raise InputError(f"--atoms {args.atoms} takes no --{name}")
+        sizes = [abs(end) for end in getattr(args, name) if end] if name in _PARAMETERS else []
+        if sizes and max(sizes) / min(sizes) > _WIDEST:
+            raise InputError(f"--{name} spans too many decades to search; narrow its range")
     if args.atoms == "echoes" and args.pulse is None:
         raise InputError("--atoms echoes needs --pulse")
 

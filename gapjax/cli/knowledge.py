@@ -1,8 +1,7 @@
 """The options that say what is known of x and of the readings. Commands share some of them."""
 
 import argparse
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -86,16 +85,6 @@ def noise_model(args: argparse.Namespace) -> Any:
             except ValueError as error:
                 raise InputError(f"--{name}: {error}") from None
     return None
-
-
-def shielded(words: Sequence[str]) -> list[str]:
-    """With a space before a limit such as -1e-3, which argparse would take for an option."""
-    return [
-        f" {word}"
-        if "--clipped" in words[max(i - 2, 0) : i] and re.match(r"-([\d.]|inf$)", word, re.I)
-        else word
-        for i, word in enumerate(words)
-    ]
 
 
 def given_options(args: argparse.Namespace) -> dict[str, Any]:

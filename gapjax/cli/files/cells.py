@@ -1,5 +1,6 @@
 """How one number is spelled."""
 
+import functools
 import re
 
 _GAPS = " '\u2019\u00a0\u2009\u202f"
@@ -13,6 +14,10 @@ _MISSING = re.compile(
 UNSAVED = "#FORMULA!"
 """What stands in a sheet for a formula that was saved without its value."""
 
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}(?!\d)|(duration )?\d+:\d\d"
+    r"|\d\d?\.?[ -][^\W\d]{3,9}\.?[ -]\d\d|([^\W\d]{3,9}[.,]? ){1,2}\d\d?,? (\d{4}|\d+:\d\d)"
+)
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -78,14 +83,21 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
 
 
+def is_date(cell: str) -> bool:
+    """Whether a cell is a date, a time or a duration, in any order of its parts."""
+    return bool(_DATE.match(cell)) and not is_value(cell)
+
+
 def is_label(cell: str) -> bool:
-    """Whether a cell is a name, a date or a time, and not a misspelled number."""
-    when = re.match(
-        r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}(?!\d)|\d+:\d\d|\d\d?\.?[ -][^\W\d]{3,9}\.?[ -]\d\d", cell
-    )
-    return bool(when or cell[:1].isalpha() or cell.startswith(("#", "%", "!"))) and not is_value(
-        cell
-    )
+    """Whether a cell is a name or a date, and not a misspelled number."""
+    is_name = cell[:1].isalpha() or cell.startswith(("#", "%", "!"))
+    return is_date(cell) or (is_name and not is_value(cell))
+
+
+@functools.lru_cache(2**12)
+def kind(cell: str) -> str:
+    """A letter: n for a value, good or missing, d for a date, w for words, and _ for nothing."""
+    return "_" if not cell else "n" if is_value(cell) else "d" if is_date(cell) else "w"
 
 
 def counts(cells: list[str]) -> bool:

@@ -1,5 +1,6 @@
-"""Telling the rows of data from the titles and headers above them, and the totals below."""
+"""The header above a table, even one of numbers, and the totals below it."""
 
+import itertools
 import re
 
 from gapjax.cli.files import cells as spelling
@@ -17,6 +18,10 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
+def _is_words(cells: list[str]) -> bool:
+    return not any(map(spelling.is_number, cells))
+
+
 def has_values(row: Row) -> bool:
     return any(map(spelling.is_value, row.cells()))
 
@@ -27,13 +32,12 @@ def is_total(row: Row, first: Row) -> bool:
     return bool(_TOTAL.fullmatch(ours)) and not _TOTAL.fullmatch(theirs)
 
 
-def first_data_row(name: str, rows: list[Row], width: int, hints: Hints) -> int:
-    usual = max(sum(map(spelling.is_value, row.cells())) for row in rows[-3:])
-    start = next((i for i, row in enumerate(rows) if _is_data(row, width, usual)), len(rows))
+def first_data_row(name: str, rows: list[Row], start: int, width: int, hints: Hints) -> int:
+    """The row at `start` is the first that looks like data. It may be a header, or follow data."""
     if 1 < start < len(rows) and _is_gappy(rows[start - 1], rows[start - 2], rows[start], width):
         start -= 1
     if hints.header:
-        start += not column_names(rows[:start], width)
+        start += not column_names(rows[:start], width, hints)
     elif hints.header is None and _names_what_is_asked(rows[: start + 1], width, hints):
         start += 1
     elif hints.header is None and _is_numbered_header(rows[start:], width):
@@ -59,31 +63,11 @@ def _is_gappy(row: Row, above: Row, below: Row, width: int) -> bool:
 
 def _names_what_is_asked(rows: list[Row], width: int, hints: Hints) -> bool:
     """Whether the last row is a header after all, like `octane,900,902` over spectra."""
-    if not hints.asked or naming.find_any(column_names(rows[:-1], width), hints.asked):
+    if not hints.asked or naming.find_any(column_names(rows[:-1], width, hints), hints.asked):
         return False
     # A small whole number is more likely meant as the place of a column than as its name.
     titles = [cell for cell in rows[-1].cells() if not re.fullmatch(r"\d\d?", cell)]
     return bool(naming.find_any(titles, hints.asked))
-
-
-def _is_data(row: Row, width: int, usual: int) -> bool:
-    """Whether a row is data, be it faulty. A faulty one must be reported, not taken for a title.
-
-    `usual` is how many values a row has, beside its words and empty cells.
-    """
-    filled = row.filled()
-    if not row.has_number():
-        filled = [cell if cell.strip("-") else "unit" for cell in filled]  # a row of units or rules
-    values = sum(map(spelling.is_value, filled))
-    if values == len(filled) or (values and len(filled) == width):
-        return True
-    if 0 < usual < min(2 * values, width) and len(row.cells()) >= width:
-        return True
-    misspelled = all(re.fullmatch(r"[-+(]?[.,]*\d[-+\d.,eE]*\S?", cell) for cell in filled)
-    dated = len(filled) == 1 and spelling.is_label(filled[0])
-    return 2 * values > max(width, len(filled)) or (
-        misspelled and not dated and len(filled) == width
-    )
 
 
 def _is_numbered_header(rows: list[Row], width: int) -> bool:
@@ -103,12 +87,16 @@ def _is_numbered_header(rows: list[Row], width: int) -> bool:
     return spelling.counts(names) and names[0] == "0" and (len(names) > 2 or not labels)
 
 
-def column_names(above: list[Row], width: int) -> list[str]:
+def column_names(above: list[Row], width: int, hints: Hints) -> list[str]:
     """The header among the lines above the data, if one has a cell for each column."""
     candidates = [trimmed(row.cells()) for row in above[::-1]]
     fitting = [cells for cells in candidates if len(cells) == width]
-    if fitting:  # names differ from each other, unlike the units that may stand below them
-        return max(fitting, key=lambda cells: len(set(cells)))
+    if asked := [cells for cells in fitting if naming.find_any(cells, hints.asked)]:
+        return asked[0]
+    # A line with a number, unless it stands right above the data, is the last of the settings.
+    near = itertools.takewhile(lambda cells: cells is candidates[0] or _is_words(cells), fitting)
+    if names := list(near):  # they differ from each other, unlike the units below them
+        return max(names, key=lambda cells: (len(set(cells)), _is_words(cells)))
     if candidates and len(candidates[0]) == width - 1 and (width > 2 or above[-1].text[0] in '" '):
         return ["\n", *candidates[0]]  # no corner cell; a line break is no cell's text
     if candidates and len(candidates[0]) > width and all(candidates[0][1:]):

@@ -3,6 +3,7 @@
 import collections
 import csv
 import re
+import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,11 @@ SPACES = " "
 NONE = "\n"
 """As a separator: each line is one cell."""
 
+LONG = 8
+"""So many like rows do not come together by chance, nor fall in order by chance."""
+
+_VOTERS = 200  # lines, from all over the file, that choose the separator
+_ONES = str.maketrans("023456789", "1" * 9)
 _FLOAT = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?"
 _PAIR = re.compile(rf"\(\s*([+-]?{_FLOAT})\s*,\s*\+?(-?{_FLOAT})\s*\)")  # Fortran, Octave, C++
 _SPACED = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eEdD][+-]?\d+)?[ij])")  # 1 + 2i
@@ -43,17 +49,47 @@ class Row(NamedTuple):
     def has_number(self) -> bool:
         return any(map(spelling.is_number, self.cells()))
 
+    def kinds(self) -> str:
+        """The `cells.kind` of each cell, up to the last that is filled."""
+        # With all digits alike, few cells differ, and their kinds are remembered.
+        text = self.text if "#" in self.text else self.text.translate(_ONES)
+        kinds = "".join(map(spelling.kind, split(text, self.separator))).rstrip("_")
+        is_rule = "-" in text and not text.strip("-,;|\t ")  # or a row of no units
+        return kinds.replace("n", "w") if is_rule else kinds
+
+    def form(self) -> str:
+        """What like rows share: their kinds, without the remarks that some have at the end."""
+        kinds = self.kinds()
+        is_prose = self.separator == SPACES or is_setting(kinds)
+        return sys.intern(kinds if is_prose else kinds.rstrip("wd_"))
+
+
+def is_setting(form: str) -> bool:
+    """Whether rows of this form give a name and its one value, as an instrument's header does."""
+    return form.lstrip("_")[:1] == "w" and form.count("n") < 2
+
+
+def usual_form(forms: list[str]) -> str:
+    """The form that holds the most numbers. Settings, however many, yield to a long table."""
+    counts = collections.Counter(reversed(forms))  # so that in a tie the data outvotes the title
+
+    def rank(form: str) -> tuple[bool, int]:
+        numbers = counts[form] * form.count("n")
+        return numbers > 0 and counts[form] >= LONG and not is_setting(form), numbers
+
+    return max(counts, key=rank, default="")
+
 
 def find_rows(
-    name: str, lines: list[str], hints: Hints, sheet: bool
+    name: str, lines: list[str], hints: Hints, sheet: bool, separator: str | None = None
 ) -> tuple[list[Row], list[str]]:
     """The rows that hold anything, and notes on those that do not."""
     kept: list[tuple[int, str]] = []
-    marked, blanks, separator = [], [], "\t" if sheet else None
+    marked, blanks, separator = [], [], "\t" if sheet else separator
     for number, text in _records(lines):
         bare = text.strip()
         if not kept and (statement := re.fullmatch(r'"?sep=(.)"?[\s,;]*', text, re.IGNORECASE)):
-            separator = statement[1]
+            separator = separator if separator == NONE else statement[1]
         elif _is_marked(bare):
             marked.append((number, text))
         elif not re.fullmatch(r'[\s,;|"]*', bare):
@@ -65,7 +101,7 @@ def find_rows(
         elif bare or kept:
             blanks.append((number, bool(bare)))
     kept = _closed_up(kept)
-    separator = separator or _separator(name, kept, marked, hints)
+    separator = separator or _separator(kept, marked, hints)
     rows = [_without_remark(Row(*line, separator)) for line in kept]
     rows += _not_comments(name, [Row(*line, separator) for line in marked], rows, hints, sheet)
     if not rows:
@@ -130,9 +166,11 @@ def _not_comments(
     """The marked lines that belong to the table, such as the header `% fat` or the row `#3`."""
     if not marked:
         return []
-    body = list(filter(Row.has_number, rows[:20] + rows[-20:]))
+    forms = [row.form() for row in rows]
+    usual = usual_form(forms)
+    body = [row for row, form in zip(rows, forms, strict=True) if form == usual and "n" in form]
     model, found = (body or list(filter(Row.has_number, marked)) or marked)[-1], []
-    forms = {re.sub(r"\d+", "0", row.filled()[0]) for row in body}
+    known = {re.sub(r"\d+", "0", row.filled()[0]) for row in body[:20] + body[-20:]}
     has_labels = spelling.is_label(model.filled()[0])
     for row in marked:
         label = row.filled()[0]
@@ -140,7 +178,7 @@ def _not_comments(
         fits = len(row.cells()) == len(model.cells()) and row.has_number()
         if (not body or row.line < body[0].line) and (header := _header(row, model, hints, sheet)):
             found.append(header)
-        elif fits and has_labels and form and form not in forms:  # else it was commented out
+        elif fits and has_labels and form and form not in known:  # else it was commented out
             if sheet or not body or form[0] == "0" or row.text[0] == '"':
                 found.append(row)
             elif rows[0].line < row.line:
@@ -192,62 +230,60 @@ def _closed_up(kept: list[tuple[int, str]]) -> list[tuple[int, str]]:
     ]
 
 
-def _separator(
-    name: str, kept: list[tuple[int, str]], marked: list[tuple[int, str]], hints: Hints
-) -> str:
-    has_numbers = any(re.search(r"\b\d", text) for _, text in kept[-20:])
-    last = (kept if has_numbers else marked or kept)[-20:]  # every row may be labelled like #3
-    sample = [_REMARK.sub("", text) for _, text in last] or [""]
-    votes = collections.Counter(filter(None, map(_vote, sample))).most_common(1)
-    # If no line is clean, there are words among the numbers, or faults that the error should place.
-    outside = [re.sub(r'"[^"]*"', "", text) for text in sample[-5:]]
-    present = [mark for mark in ";\t|," if mark in outside[-1]]
-    steady = [mark for mark in present if len({text.count(mark) for text in outside}) == 1]
-    separator = votes[0][0] if votes else [*steady, *present, SPACES][0]
-    if separator == SPACES and hints.only and len(sample[-1].split()) == 1:
-        return NONE  # so that the name of the one column may have spaces
-    return NONE if separator == "," and _is_one_column(name, kept, hints) else separator
+def _separator(kept: list[tuple[int, str]], marked: list[tuple[int, str]], hints: Hints) -> str:
+    """That which cuts a long run of lines into numbers, or else gives the most numbers."""
+    has_numbers = any(re.search(r"\b\d", text) for _, text in kept)
+    lines = kept if has_numbers else marked or kept  # every row may be labelled like #3
+    sample = [_REMARK.sub("", text) for _, text in lines[:: -1 - len(lines) // _VOTERS]]
+    shares = collections.defaultdict(list)
+    for separator, share in filter(None, map(_vote, sample)):
+        shares[separator].append(share)
+    best = max(shares, key=lambda s: (shares[s].count(1) >= LONG, sum(shares[s])), default=SPACES)
+    if best == SPACES and hints.only and len("".join(sample[:1]).split()) == 1:
+        return NONE if "n" in Row(0, sample[0], NONE).form() else best  # a name may have spaces
+    return best
 
 
-def _vote(text: str) -> str | None:
-    """The separator that cuts a line into numbers, or else into a label and numbers."""
-    # A comma comes after the others, since between them it is a decimal mark.
-    for labels, separators in [(0, ";|\t ,"), (1, ";|\t, ")]:
-        for separator in separators:
-            cells = split(text, separator)
-            filled = [cell for cell in cells[labels:200] if cell]
-            several = len(filled) + labels > 1 or (separator in ";," and len(cells) > 1)
+def _vote(text: str) -> tuple[str, float] | None:
+    """The separator that best cuts a line into numbers, and their share of its cells."""
+    # Numbers alone, then after a label, then among words. A comma comes after the others, since
+    # between them it is a decimal mark.
+    for pattern, separators in [("n+", ";|\t ,"), (".n+", ";|\t, "), (".*n.*", ";\t|, ")]:
+        for separator in filter((text + SPACES).__contains__, separators):
+            cells = split(text, separator)[:200]
+            form = "".join(map(spelling.kind, cells))
+            form = form[:1].strip("_" * (pattern == "n+")) + form[1:].replace("_", "")
+            several = len(form) > 1 or (separator in ";," and len(cells) > 1)
             # In `0.5,site 3`, the part before the space is no label.
-            is_cut = separator == SPACES and any(
-                map(spelling.is_number, re.split("[,;|]", "".join(cells[:labels]))[:-1])
+            is_cut = (
+                form[:1] != "n"
+                and separator == SPACES
+                and cells
+                and any(map(spelling.is_number, re.split("[,;|]", cells[0])[:-1]))
             )
-            if filled and several and not is_cut and all(map(spelling.is_value, filled)):
-                return separator
+            if several and not is_cut and re.fullmatch(pattern, form):
+                return separator, form.count("n") / len(form)
     return None
 
 
-def _is_one_column(name: str, kept: list[tuple[int, str]], hints: Hints) -> bool:
-    """Whether lines such as 3,14 are numbers with a decimal comma, and not pairs of integers."""
-    texts = [_REMARK.sub("", text).strip() for _, text in kept]
-    start = next((i for i, text in enumerate(texts) if spelling.is_number(text)), len(texts))
-    body = [text for text in texts[start:] if "," in text]
-    if any(spelling.is_value(text.split(",")[-1]) and text[0] != "," for text in texts[:start]):
-        return False
+def is_one_column(name: str, rows: list[Row], above: str, hints: Hints) -> bool:
+    """Whether rows such as 3,14 are numbers with a decimal comma, and not pairs of integers."""
+    body = [row.text.strip() for row in rows if "," in row.text]
     if body and all(map(_DECIMAL_COMPLEX.fullmatch, body)):
         return True
     if not body or not all(map(_DECIMAL.fullmatch, body)) or hints.role != "y":
         return False
     if any(re.search(r",0\d|^[-\u2212]0,|^\(|,\d\d+[eEdD]", text) for text in body):  # no integers
         return True
-    if hints.decimal == "." or (start and texts[start - 1].startswith((",", '"",'))):
+    if hints.decimal == "." or above.startswith((",", '"",')):
         return False
     if hints.decimal == ",":
         return True
-    two_names = start > 0 and len(split(texts[start - 1], ",")) == 2
+    two_names = Row(0, above, ",").kinds() in ("ww", "_w")
     indexed = len(body) > 3 and spelling.counts([text.split(",")[0] for text in body])
-    if two_names or indexed or len(texts) - start == 1:
+    if two_names or indexed or len(rows) == 1:
         return False
-    line, text = next(pair for pair in kept[start:] if "," in pair[1])
+    line, text, _ = next(row for row in rows if "," in row.text)
     raise InputError(
         f"{name}, line {line}: {quoted(text.strip())} is ambiguous: one number with a decimal "
         "comma, or two columns? Pass --decimal comma or --decimal point"

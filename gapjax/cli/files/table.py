@@ -20,7 +20,7 @@ class InputError(ValueError):
 
 
 class Doubt(NamedTuple):
-    """A first row or column that counts 0, 1, 2, …: labels as pandas writes them, or data."""
+    """A first row or column that counts 0, 1, 2, …, or gives the number of rows; or is data."""
 
     axis: int  # 0 for the first row, 1 for the first column
     line: int
@@ -29,8 +29,8 @@ class Doubt(NamedTuple):
     def error(self, name: str, role: str) -> InputError:
         part, option = [("row", "header"), ("column", "index")][self.axis]
         return InputError(
-            f"{name}, line {self.line}: the first {part} is ambiguous: it looks like the {option} "
-            f"that pandas writes, but it could be data. Pass --{option} {role} to leave it out, or "
+            f"{name}, line {self.line}: the first {part} is ambiguous: it counts, as the {option} "
+            f"may, but it could be data. Pass --{option} {role} to leave it out, or "
             f"--no-{option} {role} to keep it"
         )
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from gapjax.cli.files import cells as spelling
-from gapjax.cli.files import headers
+from gapjax.cli.files import extent, headers
 from gapjax.cli.files import names as naming
 from gapjax.cli.files.conversion import convert
-from gapjax.cli.files.splitting import Row, find_rows, lines_named
+from gapjax.cli.files.splitting import NONE, Row, find_rows, is_one_column, lines_named
 from gapjax.cli.files.table import Doubt, Hints, InputError, Labels, Table, listed, quoted
 
 _MOST_LABELS = 8
@@ -23,15 +23,17 @@ def read_text(
     """The table in these lines, or its one column of this name. A sheet's have tabs."""
     if column is not None:
         hints = dataclasses.replace(hints, only=(column,))
-    rows, notes = find_rows(name, lines, hints, sheet)
-    # Counted from the end, so that in a short file the data outvotes the title.
-    widths = [len(headers.trimmed(row.cells())) for row in rows[::-1] if headers.has_values(row)]
-    if not widths:
-        raise InputError(
-            f"{name} holds no numbers: line {rows[-1].line} reads {quoted(rows[-1].text.strip())}"
-        )
-    width = collections.Counter(widths).most_common(1)[0][0]
-    start = headers.first_data_row(name, rows, width, hints)
+    rows, table, notes = _find_table(name, lines, hints, sheet)
+    if footer := rows[table.stop :]:
+        where = lines_named([row.line for row in footer])
+        notes.append(f"left out {where} ({quoted(footer[0].text.strip())}), below the table")
+    rows, start = rows[: table.stop], table.start
+    is_count = hints.header is not False and extent.is_count(rows[start], rows[start + 1 :])
+    start += bool(is_count)
+    # Counted from the end, so that in a short file the data outvotes the header.
+    widths = collections.Counter(len(row.kinds()) for row in rows[start:][::-1] if row.filled())
+    width = widths.most_common(1)[0][0]
+    start = headers.first_data_row(name, rows, start, width, hints)
     above, rows = rows[:start], rows[start:]
     if above:
         where = lines_named([row.line for row in above])
@@ -39,7 +41,7 @@ def read_text(
     while len(rows) > 1 and width > 1 and headers.is_total(rows[-1], rows[0]):
         last = rows.pop()
         notes.append(f"left out line {last.line} ({quoted(last.text.strip())}) as a summary row")
-    names = headers.column_names(above, width)
+    names = headers.column_names(above[: len(above) - bool(is_count)], width, hints)
     width = _check_widths(name, rows, width, names)
     if len(rows[0].cells()) > width:
         notes.append(f"took the empty cells after column {width} as trailing separators")
@@ -48,12 +50,13 @@ def read_text(
     if not labelled and not names:
         _check_not_thousands(name, rows)
     needed = naming.find_any(names, [*hints.keep, *hints.only])
-    can_ignore = names and len(columns) > 1 and hints.role != "C"
-    titles = {j: names[j].strip() if can_ignore and j not in needed else "" for j in columns}
+    titles = {j: names[j].strip() if _can_ignore(j, columns, names, hints) else "" for j in columns}
     values, mark = convert(name, rows, titles, hints)
     may_be_header = hints.header is None and not (names and width > 1) and not hints.only
     may_be_index = hints.index is None and not labelled and columns[0] not in needed
-    doubts = _doubts(rows, values, columns[0], hints)
+    doubts = [*_doubts(rows, values, columns[0], hints)]
+    if is_count is None and all(doubt.axis for doubt in doubts):
+        doubts.append(Doubt(0, rows[0].line, likely=False))
     return Table(
         name if column is None else f"{name}:{column}",
         values,
@@ -66,11 +69,36 @@ def read_text(
     )
 
 
+def _find_table(
+    name: str, lines: list[str], hints: Hints, sheet: bool, separator: str | None = None
+) -> tuple[list[Row], range, list[str]]:
+    """All rows, the places of the table's, and notes."""
+    rows, notes = find_rows(name, lines, hints, sheet, separator)
+    table = extent.find_table(name, rows, has_axis=hints.role == "y")
+    above = rows[table.start - 1].text.strip() if table.start else ""
+    if rows[0].separator == "," and is_one_column(
+        name, rows[table.start : table.stop], above, hints
+    ):
+        return _find_table(name, lines, hints, sheet, NONE)
+    return rows, table, notes
+
+
+def _can_ignore(j: int, columns: list[int], names: list[str], hints: Hints) -> bool:
+    """Whether --ignore is a way round a fault in this column. Never for y or for its axis."""
+    if not names or hints.role == "C" or j in naming.find_any(names, [*hints.keep, *hints.only]):
+        return False
+    if hints.role == "y":
+        return len(columns) > 2 and j != columns[0] and not naming.is_axis(names[j], ordered=True)
+    return len(columns) > 1
+
+
 def _sort_columns(
     name: str, rows: list[Row], names: list[str], width: int, hints: Hints, notes: list[str]
 ) -> tuple[list[int], list[Labels]]:
     """The columns that are data; and of the others, those that may tell the rows apart."""
-    wanted = naming.find_each(name, names, hints.only) or naming.find_any(names, hints.keep)
+    dated = {j for j, kind in enumerate(rows[0].kinds()) if kind == "d"}
+    kept = [j for j in naming.find_any(names, hints.keep) if j not in dated]
+    wanted = naming.find_each(name, names, hints.only) or kept
     ignored = set(naming.find_any(names, hints.ignore)) - set(wanted)
     labels: list[Labels] = []
     empty, words = _without_numbers(rows, [j for j in range(width) if j not in wanted])
@@ -91,7 +119,7 @@ def _sort_columns(
         notes.append(f"took column {first} ({listed(map(quoted, leading[:2]))}, ...) as labels")
 
     columns = wanted if hints.only else [j for j in range(first, width) if j not in ignored]
-    useless = empty | words if names else empty
+    useless = empty | (words if names else dated & words)
     rest = [j for j in columns if j not in useless]
     # An empty column stays, to be refused, if a picture would close up or only times would be left.
     if all(naming.is_axis(names[j], ordered=True) if names else hints.gaps for j in rest):
@@ -103,8 +131,10 @@ def _sort_columns(
     if not columns:
         raise InputError(f"--ignore leaves no column of {name}")
     aside = sorted(set(range(first, width)) - set(columns) - empty)
-    for j in {*aside[: _MOST_LABELS // 2], *aside[-_MOST_LABELS // 2 :]}:
-        labels.append(Labels(names[j], [row.cells()[j] for row in rows], sure=False))
+    for j in sorted({*aside[: _MOST_LABELS // 2], *aside[-_MOST_LABELS // 2 :]}):
+        labels.append(
+            Labels(names[j] if names else "", [row.cells()[j] for row in rows], sure=False)
+        )
     return columns, labels
 
 

@@ -1,16 +1,24 @@
 """A table of t and y, with the columns that may go beside them."""
 
 import argparse
-import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gapjax.cli.files import cells, names, signals
+from gapjax.cli.files import cells, dates, names, signals
 from gapjax.cli.files.beside import Beside
 from gapjax.cli.files.reading import Source, read
-from gapjax.cli.files.table import Hints, InputError, Table, dense, listed, no_column, quoted
+from gapjax.cli.files.table import (
+    Hints,
+    InputError,
+    Labels,
+    Table,
+    dense,
+    listed,
+    no_column,
+    quoted,
+)
 
 
 class Trace(NamedTuple):
@@ -41,6 +49,7 @@ def read_trace(args: argparse.Namespace, hints: Hints) -> Trace:
     if len(table.values) < table.values.shape[1] and not args.target:
         raise InputError(f"{table.name} needs a row for each reading: try --transpose")
     others = Hints(decimal=hints.decimal).beside(table)
+    table.labels = [one for one in table.labels if not names.find_any([one.title], args.ignore)]
     found = {name: _column(name, word, table, others) for name, word in beside.items() if word}
     tables, background = [table, *found.values()], None
     if args.background:
@@ -86,6 +95,9 @@ def _column(option: str, word: str, table: Table, hints: Hints) -> Table:
     if columns := names.find(table.names or [], word):
         found = table.picked(columns, table.name)
         table.drop(columns)
+    elif option == "axis" and (labels := [one for one in table.labels if one.title == word]):
+        both = [one for one in dates.dated(table.labels) if one.title == word]
+        found = _labels_as_axis(table, (both or labels)[0])
     elif (source := Source.parse(word)).exists:
         found = _read(source, hints)
     else:
@@ -112,8 +124,12 @@ def _take_signals(table: Table, target: list[str], axis: Table | None) -> tuple[
         ordered = [j for j in rest if signals.is_ordered(table.values[:, j])]
         if rest[0] not in ordered:  # as in a table of signal and time
             rest.sort(key=lambda j: not (j in ordered and names.is_axis(titles[j], ordered=True)))
-        axis = table.picked([rest.pop(0)], table.name)
-        axis.values = axis.values if axis.values.imag.any() else axis.values.real
+        is_axis = rest[0] in ordered or names.is_axis(titles[rest[0]], ordered=True)
+        if is_axis or not dates.dated(table.labels):
+            axis = table.picked([rest.pop(0)], table.name)
+            axis.values = axis.values if axis.values.imag.any() else axis.values.real
+    if axis and dates.are_digits_of_dates(axis.as_labels(0)):
+        axis = dates.in_days(table.name, [axis.as_labels(0)])
     if not target and len(rest) > 1:
         raise InputError(
             f"{table.name} is ambiguous: y could be {listed(quoted(titles[j]) for j in rest)}. "
@@ -123,20 +139,17 @@ def _take_signals(table: Table, target: list[str], axis: Table | None) -> tuple[
 
 
 def _implied_axis(table: Table) -> Table:
-    """For a table with no column of t: its labels, the time of a sound, or the row's number."""
-    t, name = np.arange(len(table.values), dtype=float), "row, from 0"
-    if table.sample_rate:
-        t, name = t / table.sample_rate, "seconds"
-    for labels in [labels for labels in table.labels if labels.sure][-1:]:
-        numbers = [cells.parse(cell, "," if table.decimal_comma else ".") for cell in labels.cells]
-        t, name = np.array([np.nan if n is None else n for n in numbers]), labels.title or "index"
-        if None in numbers:
-            with contextlib.suppress(ValueError):
-                dates = np.array(labels.cells, "datetime64[us]")
-                t, name = (dates - dates.min()) / np.timedelta64(1, "D"), f"days from {dates.min()}"
-        if np.isnan(t).any():
-            raise InputError(
-                f"{table.name}: t must be numbers, or dates such as 2024-01-31 12:00, but it holds "
-                f"{quoted(labels.cells[np.isnan(t).argmax()])}"
-            )
-    return Table(table.name, t[:, None], names=[name])
+    """For a table with no column of t: its dates or labels, a sound's time, or the row's number."""
+    if dated := dates.dated(table.labels):
+        return dates.in_days(table.name, dated)
+    if labels := [one for one in table.labels if one.sure]:
+        return _labels_as_axis(table, labels[-1])
+    t = np.arange(len(table.values))[:, None] / (table.sample_rate or 1)
+    return Table(table.name, t, names=["seconds" if table.sample_rate else "row, from 0"])
+
+
+def _labels_as_axis(table: Table, labels: Labels) -> Table:
+    numbers = [cells.parse(cell, "," if table.decimal_comma else ".") for cell in labels.cells]
+    if None in numbers:
+        return dates.in_days(table.name, [labels])
+    return Table(table.name, np.array(numbers)[:, None], names=[labels.title or "index"])
