@@ -77,6 +77,9 @@ DATES = pd.Timestamp("2024-02-25") + pd.to_timedelta(DAYS, "D")
         ({"id": range(12), "y": 0, "when": DATES.strftime("%Y/%m/%d %H:%M")}, ""),
         ({"when": DATES.tz_localize("UTC").tz_convert("Asia/Tokyo"), "y": 0}, ""),
         ({"day": DATES.strftime("%Y-%m-%d"), "hour": DATES.strftime("%H:%M"), "y": 0}, ""),
+        ({"y": 0, "when": DATES.strftime("%d.%m.%Y %H:%M")}, ""),
+        ({"when": DATES.strftime("%m/%d/%Y %I:%M %p"), "y": 0}, ""),
+        ({"when": DATES.strftime("%b %d, %Y %H:%M"), "y": 0}, "--axis When"),
         ({"date": DATES, "y": 0, "error": 1 + HISS[:12]}, "--target y"),
         ({"y": 0, "sent": DATES[::-1], "taken": DATES}, "--axis taken"),
         ({"y": 0, "sent": DATES[::-1], "taken": DATES}, "--ignore sent"),
@@ -84,21 +87,56 @@ DATES = pd.Timestamp("2024-02-25") + pd.to_timedelta(DAYS, "D")
 )
 def test_dates_are_days_wherever_they_stand(run, columns, options):
     table(**columns | {"y": HISS[:12]})
-    done = run(f"decompose s.csv --atoms decays --json {options}")
-    assert done.json()["t"] == DAYS.tolist()
+    result = run(f"decompose s.csv --atoms decays --json {options}").json()
+    assert result["t"] == DAYS.tolist() and "took t in days from" in str(result["notes"])
+
+
+SPANS = pd.to_timedelta(90.5 * np.arange(1, 13), "s")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        SPANS,
+        list(map(str, SPANS.to_pytimedelta())),
+        (DATES[0] + SPANS).strftime("%M:%S.%f"),
+        (DATES[0] + SPANS).strftime("%I:%M:%S,%f %p"),
+    ],
+)
+def test_durations_are_seconds(run, cells):
+    for columns in ({"t": cells, "y": HISS[:12]}, {"y": HISS[:12], "t": cells}):
+        table(**columns)
+        result = run("decompose s.csv --atoms decays --json").json()
+        assert result["t"] == list(SPANS.total_seconds()) and "in seconds" in str(result["notes"])
+
+
+def test_the_dates_and_durations_of_numpy(run):
+    np.savez("s.npz", y=HISS[:12], dates=DATES.values, spans=SPANS.values)
+    for name, expected in [("dates", DAYS), ("spans", SPANS.total_seconds())]:
+        done = run(f"decompose s.npz --axis s.npz:{name} --atoms decays --json")
+        assert done.json()["t"] == list(expected)
 
 
 def test_dates_written_as_numbers(run):
     table(date=DATES[::2].strftime("%Y%m%d"), y=HISS[:6])
-    assert "days from 2024-02-25" in run("decompose s.csv --atoms decays").out
+    assert "days from 20240225" in run("decompose s.csv --atoms decays").out
     assert run("decompose s.csv --atoms decays --json").json()["t"] == DAYS[::2].tolist()
 
 
-@pytest.mark.parametrize("form", ["%d/%m/%Y", "%b %d, %Y", "%H:%M:%S"])
-def test_dates_that_leave_a_doubt_are_refused(run, form):
-    table(y=HISS[:12], when=DATES.strftime(form))
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["01/02/2024", "01/03/2024", "01/04/2024"], "which is the day"),
+        (["10:15", "10:16", "10:17"], "hours and minutes, or minutes and seconds"),
+        (["23:59:58", "23:59:59", "00:00:00"], "goes back after '23:59:59'"),
+        (["2023-02-28", "2023-02-29", "2023-03-01"], "holds '2023-02-29'"),
+        (["2024-02-28", "", "2024-03-01"], "holds ''"),
+    ],
+)
+def test_times_that_leave_a_doubt_are_refused(run, cells, message):
+    table(y=HISS[:3], when=cells)
     done = run("decompose s.csv --atoms decays")
-    assert done.code == 2 and "dates such as 2024-01-31" in done.err
+    assert done.code == 2 and message in done.err
 
 
 def test_a_negative_value_in_any_notation(run):

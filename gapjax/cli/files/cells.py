@@ -15,7 +15,7 @@ UNSAVED = "#FORMULA!"
 """What stands in a sheet for a formula that was saved without its value."""
 
 _DATE = re.compile(
-    r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}(?!\d)|(duration )?\d+:\d\d"
+    r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}(?!\d)|\d{4}-[01]\d$|(duration )?(\d+:\d\d|-?\d+ days?\b)"
     r"|\d\d?\.?[ -][^\W\d]{3,9}\.?[ -]\d\d|([^\W\d]{3,9}[.,]? ){1,2}\d\d?,? (\d{4}|\d+:\d\d)"
 )
 _TRUTH = {"true": 1.0, "false": 0.0}

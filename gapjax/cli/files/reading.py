@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterator
 from pathlib import PurePosixPath
 from typing import IO, NamedTuple
 
-from gapjax.cli.files import hdf5, market, matlab, npy, sheets, wav
+from gapjax.cli.files import dates, hdf5, market, matlab, npy, sheets, wav
 from gapjax.cli.files.decoding import decode_lines, is_legacy
 from gapjax.cli.files.table import Hints, InputError, Table, as_numbers, check_size, listed, quoted
 from gapjax.cli.files.text import read_text
@@ -71,6 +71,8 @@ def read(source: Source, hints: Hints, *, shared: bool = False) -> Table:
     """Reads one array. `shared` says that the file has to hold both A and y."""
     with opened(source) as (name, stream):
         table = read_any(name, stream, source.key, hints, shared)
+        if hints.times and table.values.dtype.kind in "mM":
+            table = dates.from_numpy(table.name, table.values)
         table.values = as_numbers(table.name, table.values)
         return table
 

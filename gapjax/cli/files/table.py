@@ -107,6 +107,7 @@ class Hints:
     ignore: Sequence[str] = ()
     only: Sequence[str] = ()  # if any, all others are ignored
     gaps: bool = False  # a missing value is NaN, and no error
+    times: bool = False  # an array may hold NumPy's dates or durations
 
     @property
     def asked(self) -> list[str]:

@@ -57,6 +57,7 @@ def read_trace(args: argparse.Namespace, hints: Hints) -> Trace:
         if isinstance(background, Table):
             tables, background = [*tables, background], background.values
     y, axis = _take_signals(table, args.target, found.pop("axis", None))
+    tables += [] if any(axis is each for each in tables) else [axis]
     t, columns = axis.values[:, 0], {name: each.values[:, 0] for name, each in found.items()}
     weights, kept = columns.pop("weights", None), np.ones(len(t), bool)
     if args.between:
@@ -95,11 +96,12 @@ def _column(option: str, word: str, table: Table, hints: Hints) -> Table:
     if columns := names.find(table.names or [], word):
         found = table.picked(columns, table.name)
         table.drop(columns)
-    elif option == "axis" and (labels := [one for one in table.labels if one.title == word]):
-        both = [one for one in dates.dated(table.labels) if one.title == word]
-        found = _labels_as_axis(table, (both or labels)[0])
+    elif option == "axis" and (places := names.find([one.title for one in table.labels], word)):
+        labels = table.labels[places[0]]
+        with_times = [one for one in dates.dated(table.labels) if one.title == labels.title]
+        found = _labels_as_axis(table, (with_times or [labels])[0])
     elif (source := Source.parse(word)).exists:
-        found = _read(source, hints)
+        found = _read(source, dataclasses.replace(hints, times=option == "axis"))
     else:
         raise InputError(f"--{option}: {no_column(table.name, word, table.names or [])}")
     signals.join_parts(found, "")
@@ -129,7 +131,7 @@ def _take_signals(table: Table, target: list[str], axis: Table | None) -> tuple[
             axis = table.picked([rest.pop(0)], table.name)
             axis.values = axis.values if axis.values.imag.any() else axis.values.real
     if axis and dates.are_digits_of_dates(axis.as_labels(0)):
-        axis = dates.in_days(table.name, [axis.as_labels(0)])
+        axis = dates.from_text(table.name, [axis.as_labels(0)])
     if not target and len(rest) > 1:
         raise InputError(
             f"{table.name} is ambiguous: y could be {listed(quoted(titles[j]) for j in rest)}. "
@@ -141,7 +143,7 @@ def _take_signals(table: Table, target: list[str], axis: Table | None) -> tuple[
 def _implied_axis(table: Table) -> Table:
     """For a table with no column of t: its dates or labels, a sound's time, or the row's number."""
     if dated := dates.dated(table.labels):
-        return dates.in_days(table.name, dated)
+        return dates.from_text(table.name, dated)
     if labels := [one for one in table.labels if one.sure]:
         return _labels_as_axis(table, labels[-1])
     t = np.arange(len(table.values))[:, None] / (table.sample_rate or 1)
@@ -151,5 +153,5 @@ def _implied_axis(table: Table) -> Table:
 def _labels_as_axis(table: Table, labels: Labels) -> Table:
     numbers = [cells.parse(cell, "," if table.decimal_comma else ".") for cell in labels.cells]
     if None in numbers:
-        return dates.in_days(table.name, [labels])
+        return dates.from_text(table.name, [labels])
     return Table(table.name, np.array(numbers)[:, None], names=[labels.title or "index"])
