@@ -139,6 +139,16 @@ def test_times_that_leave_a_doubt_are_refused(run, cells, message):
     assert done.code == 2 and message in done.err
 
 
+def test_of_two_columns_the_evenly_spaced_one_is_t(run):
+    table(signal=HISS[:12], shift=900 + 2.5 * np.arange(12))
+    assert "y is 'signal', and t is 'shift'" in run("decompose s.csv --atoms peaks").out
+
+
+def test_a_first_date_without_its_reading_is_no_header(run):
+    table(y=np.r_[np.nan, HISS[:11]], date=DATES)
+    assert "s.csv, line 2: " in run("decompose s.csv --atoms peaks").err
+
+
 def test_a_negative_value_in_any_notation(run):
     table(t=(T - 100) * 1e-10, y=Y)
     line = "s.csv --atoms peaks --between -4e-9 1E-9 --position -.3e-8 0 --clipped -inf none"

@@ -22,6 +22,7 @@ FRAMES = {
     "a count and a step": ("40|0.5", ""),
     "a range": ("Silicon/400.25|0.5|419.75|40", ""),
     "a range above a comment": ("400.25|419.75/#DATA", ""),
+    "a size in floats": ("40.0|2.0", ""),
     "an end": ("x|y", "END"),
     "rules": ("shift|counts/-----|------", "------------"),
     "units with a number": ("shift|counts/cm-1|1", ""),
@@ -98,7 +99,9 @@ def test_two_tables_are_ambiguous(between, second):
 
 
 @pytest.mark.parametrize("role", "Ay")
-@pytest.mark.parametrize("fault", ["{},", "{},OVER", "{}", "{},NaN", "{},1.5,2.5", ",1.5"])
+@pytest.mark.parametrize(
+    "fault", ["{},", "{},OVER", "{}", "{},NaN", "{},1.5,2.5", ",1.5", "inf,1.5"]
+)
 def test_a_faulty_row_is_refused_wherever_it_is(fault, role):
     for place in (0, 1, 3, 20, N - 2, N - 1):
         body = rows(TABLE[:, :2])
@@ -144,3 +147,29 @@ def test_no_refusal_advises_to_ignore_the_axis_or_the_only_signal(column):
     with pytest.raises(InputError, match="line 7") as refusal:
         parse(["shift,counts", *map(",".join, body)])
     assert "--ignore" not in str(refusal.value)
+
+
+def test_a_size_above_an_axis_that_could_start_with_it():
+    values = np.c_[np.arange(N)[::-1], TABLE[:, 1]]
+    np.testing.assert_array_equal(parse(["40 2", *rows(values, " ")]).values, values)
+
+
+@pytest.mark.parametrize("end", ["0,0", "-999,-999"])
+def test_an_end_mark_of_numbers_is_left_out_only_after_an_even_axis(end):
+    table = parse(["532,10", *rows(TABLE[:, :2]), end])
+    np.testing.assert_array_equal(table.values, TABLE[:, :2])
+    assert "left out line 42" in str(table.notes)
+    assert len(parse([*rows(TABLE[:, :2]), end], role="A").values) == N + 1
+    assert len(parse([*rows(np.delete(TABLE[:, :2], 5, 0)), end]).values) == N
+
+
+def test_settings_beside_the_first_readings():
+    settings = ["Record Length,40", "Source,CH1", ",", "Yzero,0.0", "Model,TDS"] + [","] * (N - 5)
+    table = parse(f"{left},,{row}," for left, row in zip(settings, rows(TABLE[:, :2]), strict=True))
+    np.testing.assert_array_equal(table.values, TABLE[:, :2])
+    assert "settings in the first 3 columns" in str(table.notes)
+
+
+def test_a_word_in_the_first_reading_makes_no_header():
+    with pytest.raises(InputError, match="line 2, column 1"):
+        parse(["x,y", "about 399.75,1.5", *rows(TABLE[:, :2])])

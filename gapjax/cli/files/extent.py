@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gapjax.cli.files import cells as spelling
+from gapjax.cli.files import signals
 from gapjax.cli.files.splitting import LONG, Row, is_setting, usual_form
 from gapjax.cli.files.table import InputError, quoted
 
@@ -18,6 +19,7 @@ _HOLE = 3  # lines of text; with no axis to tell, a like row beyond more is not 
 _REACH = 3  # a row continues an axis if it lies within this many steps for each line between
 _RIVAL = 1 / 4  # a run of another form is a second table if it has this share of the numbers
 _HEADING = re.compile(r"\s*([\[<>$*].*\w.*|.*:\s*)")  # [Peaks], <<END>>, $ROI:
+_WHOLE = re.compile(r"\d+(\.0)?")
 _MISSPELLED = re.compile(r"[-+(]?[.,]*\d[-+\d.,eE]*\S?")
 
 
@@ -42,6 +44,29 @@ def find_table(name: str, rows: list[Row], *, has_axis: bool) -> range:
                 "alone, or if they are one table, delete the lines between them"
             )
     return table
+
+
+def without_strays(rows: list[Row], table: range) -> range:
+    """The table without a first or last row that turns back from an even axis, such as `0 0`."""
+    forms = {rows[i].form() for i in (*table[:2], table[-1])}
+    if len(table) < 2 * LONG or len(forms) > 1 or len(forms.pop()) < 2:
+        return table
+    steps = np.diff([_leading(rows[i]) for i in table])
+    step = np.median(steps) if np.isfinite(steps).all() else 0
+    if not step or not signals.is_even(steps[1:-1]):
+        return table
+    return table[int(steps[0] / step <= 0) : len(table) - int(steps[-1] / step <= 0)]
+
+
+def margin(rows: list[Row], table: range) -> int:
+    """How many columns on the left hold only settings, which stand beside the first readings."""
+    kinds = rows[table[-1]].kinds()
+    width = len(kinds) - len(kinds.lstrip("_"))
+    if not width or not table.start or len(table) < LONG:
+        return 0
+    above, *own = (rows[i].without(width) for i in range(table.start - 1, table.start + LONG))
+    _, step = _sweep(own, range(LONG))
+    return width if above.form() == own[-1].form() and 0 < _steps(above, own[0], -step) < 2 else 0
 
 
 def _runs(forms: list[str], places: range) -> Iterator[range]:
@@ -129,16 +154,17 @@ def _is_rival(own: str, length: int, usual: str, rows: int) -> bool:
 
 def is_count(first: Row, below: list[Row]) -> bool | None:
     """Whether a row such as `120 2` gives the size of the table below it. None if it may."""
-    cells = first.filled()
+    cells = [cell.removesuffix(".0") for cell in first.filled()]
     sizes = {str(len(below)), *([str(len(below) - 1)] if cells[:1] == ["0"] else [])}  # or 0 119
     if len(below) < LONG or len(cells) > 3 or sizes.isdisjoint(cells):
         return False
     if first.form() != below[0].form():
         return all(map(spelling.is_number, cells))
+    is_size = set(cells) <= {str(len(below)), str(len(cells))}
+    if is_size and 4 * sum(all(map(_WHOLE.fullmatch, r.filled())) for r in below) < len(below):
+        return True
     run, step = _sweep(below, range(len(below)))
     if step and not run.start and len(cells) > 1:
         is_even = abs(step) < _REACH * abs(_leading(below[1]) - _leading(below[0]))
         return False if 0 <= _steps(first, below[0], -step) <= _REACH else is_even or None
-    if not set(cells) <= {str(len(below)), str(len(cells))}:
-        return False
-    return not any(all(map(str.isdecimal, row.filled())) for row in below) or None
+    return None if is_size else False

@@ -53,10 +53,14 @@ def first_data_row(name: str, rows: list[Row], start: int, width: int, hints: Hi
 
 
 def _is_gappy(row: Row, above: Row, below: Row, width: int) -> bool:
-    """Whether a row under a full header is a labelled row of data that lacks its values."""
+    """Whether a row under a full header is data whose values are lacking or mixed with words."""
     cells = row.cells()
     if has_values(above) or len(trimmed(above.cells())) != width or len(cells) < width:
         return False
+    is_dated = ("d", "d") in zip(row.kinds(), below.kinds(), strict=False)
+    last_words = [cell.rpartition(" ")[2] for cell in cells[:width]]
+    if is_dated or (width > 1 and row.has_number() and all(map(spelling.is_number, last_words))):
+        return True
     labelled = spelling.is_label(cells[0]) and spelling.is_label(below.cells()[0])
     return labelled and bool(above.cells()[0]) and row.has_number()
 

@@ -15,8 +15,7 @@ def take_axes(y: Table) -> None:
     ordered = [j for j in range(columns) if is_ordered(y.values[:, j])]
     if columns == 1 or rows < 5 or ordered != [0]:
         return
-    steps = np.diff(y.values[:, 0].real)
-    if np.ptp(steps) <= 0.02 * np.abs(steps).max():
+    if is_even(np.diff(y.values[:, 0].real)):
         y.take_as_labels(0, "y")
     elif rows >= 10:  # fewer may be in order by chance
         raise InputError(
@@ -75,3 +74,8 @@ def leave_out_of(A: Table, y: Table) -> None:
 def is_ordered(column: np.ndarray) -> bool:
     steps = np.diff(column.real)
     return not column.imag.any() and bool((steps > 0).all() or (steps < 0).all())
+
+
+def is_even(steps: np.ndarray) -> bool:
+    """Whether there are several steps, and they are equal but for the digits printed."""
+    return len(steps) > 3 and bool(np.ptp(steps) <= 0.02 * np.abs(steps).max())

@@ -46,6 +46,10 @@ class Row(NamedTuple):
     def filled(self) -> list[str]:
         return list(filter(None, self.cells()))
 
+    def without(self, margin: int) -> "Row":
+        """The row without so many cells on its left."""
+        return self._replace(text=self.separator.join(self.cells()[margin:]))
+
     def has_number(self) -> bool:
         return any(map(spelling.is_number, self.cells()))
 

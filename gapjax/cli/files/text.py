@@ -75,6 +75,12 @@ def _find_table(
     """All rows, the places of the table's, and notes."""
     rows, notes = find_rows(name, lines, hints, sheet, separator)
     table = extent.find_table(name, rows, has_axis=hints.role == "y")
+    if hints.role == "y" and (margin := extent.margin(rows, table)):
+        notes.append(f"left out the settings in the first {margin} columns")
+        rows = [row for row in (row.without(margin) for row in rows) if row.filled()]
+        table = extent.find_table(name, rows, has_axis=True)
+    if hints.role == "y" and hints.header is not False:
+        table = extent.without_strays(rows, table)
     above = rows[table.start - 1].text.strip() if table.start else ""
     if rows[0].separator == "," and is_one_column(
         name, rows[table.start : table.stop], above, hints

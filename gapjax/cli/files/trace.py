@@ -125,7 +125,10 @@ def _take_signals(table: Table, target: list[str], axis: Table | None) -> tuple[
     if axis is None and len(rest) > (not target) and not table.sample_rate:
         ordered = [j for j in rest if signals.is_ordered(table.values[:, j])]
         if rest[0] not in ordered:  # as in a table of signal and time
-            rest.sort(key=lambda j: not (j in ordered and names.is_axis(titles[j], ordered=True)))
+            axes = [j for j in ordered if names.is_axis(titles[j], ordered=True)]
+            if len(titles) == 2 and ordered and signals.is_even(np.diff(table.values[:, 1].real)):
+                axes = ordered
+            rest.sort(key=lambda j: j not in axes)
         is_axis = rest[0] in ordered or names.is_axis(titles[rest[0]], ordered=True)
         if is_axis or not dates.dated(table.labels):
             axis = table.picked([rest.pop(0)], table.name)
