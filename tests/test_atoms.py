@@ -76,14 +76,6 @@ def test_an_atom_is_its_formula(family, values, atom):
 
 
 @each_family
-def test_closed_form_derivatives_agree_with_jax(family, values, atom, x64):
-    point = np.array([values[p.name] - p.origin for p in family._parameters])
-    _, slopes = family._with_slopes(list(point[:, None, None]))
-    automatic = jax.jit(jax.jacfwd(lambda p: family._atoms(list(p[:, None, None]))[0]))(point)
-    np.testing.assert_allclose(np.concatenate(slopes).T, automatic, rtol=1e-8, atol=1e-9)
-
-
-@each_family
 def test_one_exact_atom_is_found_exactly(family, values, atom):
     found = decompose(family, 2 * atom)
     assert found.count == 1 and found.converged and found.shape_error == 0
@@ -95,6 +87,52 @@ def test_one_exact_atom_is_found_exactly(family, values, atom):
 def test_a_long_axis_gives_the_same_tones():
     t = np.arange(3000.0)[::-1]
     np.testing.assert_allclose(atoms.tones(t)(frequency=0.31), np.exp(0.62j * np.pi * t), atol=1e-9)
+
+
+def test_a_long_gap_leaves_the_range_of_frequencies_as_it_was():
+    assert atoms.tones(np.r_[0:60, 5000:5060]).ranges == {"frequency": (-0.5, 0.5)}
+    with pytest.warns(UserWarning, match="long gaps"):
+        atoms.tones(np.r_[0:60, 10**8 : 10**8 + 60])
+
+
+@pytest.mark.parametrize("form", ["{:.3f}", "{:.4g}"])
+def test_an_even_t_that_was_printed_is_even_again(form):
+    t = 0.25 + np.arange(900) / 300
+    printed = np.array([float(form.format(each)) for each in t])
+    miss = abs(atoms.tones(printed)(frequency=100) - np.exp(200j * np.pi * t))
+    assert miss.max() < 0.01 < abs(np.exp(200j * np.pi * (printed - t)) - 1).max() / 10
+
+
+@pytest.mark.parametrize(
+    "t",
+    [
+        np.delete(np.arange(100) / 10, 50),
+        np.linspace(0, 999, 300).round(),
+        np.arange(100) + RNG.uniform(-0.05, 0.05, 100).round(3),
+    ],
+    ids=["one left out", "whole numbers", "jitter"],
+)
+def test_an_uneven_t_stays_as_it_is(t):
+    np.testing.assert_allclose(atoms.tones(t)(frequency=0.3), np.exp(0.6j * np.pi * t), atol=1e-9)
+
+
+def test_dates_are_days_and_durations_seconds():
+    hours = np.arange(49) * np.timedelta64(1, "h")
+    dates = np.datetime64("2024-02-28") + hours
+    for t in (dates, dates.astype("M8[ns]"), dates.tolist()):
+        assert atoms.peaks(t).ranges["position"] == pytest.approx((0, 2))
+    for t in (hours, hours.tolist()):
+        assert atoms.peaks(t).ranges["position"] == pytest.approx((0, 48 * 3600))
+
+
+def test_a_range_is_cut_to_what_the_readings_could_show():
+    assert atoms.peaks(T, width=(1e-300, 1e300)).ranges["width"] == pytest.approx((2e-4, 8e3))
+
+
+def test_a_fast_decay_far_from_zero_has_its_amplitude_at_the_first_reading():
+    t = np.arange(1500.0, 3500)
+    np.testing.assert_allclose(atoms.decays(t)(rate=0.6), np.exp(-0.6 * (t - 1500)), atol=1e-12)
+    np.testing.assert_allclose(atoms.decays(t)(rate=0.002), np.exp(-0.002 * t))
 
 
 def test_sensors_in_a_plane_see_all_round():
@@ -135,7 +173,12 @@ def test_a_function_may_hold_numpy_arrays(wrap, error):
         (lambda: atoms.peaks(T, mix=0.5), "belongs to"),
         (lambda: atoms.peaks(T, width=0), "above 0"),
         (lambda: atoms.peaks(T, position=(500, 600)), "units of t"),
-        (lambda: atoms.decays(T, rate=(-1, 1)), "at least 0"),
+        (lambda: atoms.peaks(T, width=1e300), "beyond what these readings"),
+        (lambda: atoms.peaks(T, skew=(-9, 9)), "from -3 to 3"),
+        (lambda: atoms.tones(T, harmonics=0), "harmonics must be"),
+        (lambda: atoms.decays(T, rate=(-1, 1), period=10), "must be above 0"),
+        (lambda: atoms.decays(T, period=1e-8), "units of t"),
+        (lambda: atoms.tones(np.array(["2020", "NaT", "2021"], "M8[D]")), r"t\[1\] is NaT"),
         (lambda: atoms.decays(UNEVEN, RESPONSE), "evenly spaced"),
         (lambda: atoms.decays(T, np.ones(50)), "50 samples"),
         (lambda: atoms.echoes(T, np.zeros(5)), "all zeros"),

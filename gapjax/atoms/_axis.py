@@ -1,5 +1,7 @@
 """The axis t of a family, and the correlations along it that an FFT can do."""
 
+import dataclasses
+import datetime
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +17,13 @@ from gapjax.core.structs import pytree, static
 
 FEWEST_READINGS = 3
 
-MOST_CELLS = 8
-"""An uneven axis is taken as no finer than this many even cells to a reading."""
+MOST_CELLS = 2**18
+"""An axis with long gaps is taken as no finer than this many even cells, or `CELLS_PER_READING`."""
+
+CELLS_PER_READING = 8
+
+MOST_DIGITS = 12
+"""Past this many, the digits of t are those of its arithmetic, and not of how it was printed."""
 
 CELLS_PER_CYCLE = 4
 """Of the even grid that uneven readings are spread on. It keeps aliases under 3%."""
@@ -35,8 +42,30 @@ class Axis:
     step: float = static()  # the usual distance between neighbours
     first_step: float = static()  # that between the two earliest readings
     direction: int = static()  # 1 or −1 if the readings are evenly spaced, up or down; else 0
+    unit: str = static(default="")  # in words, if t was given as dates or durations
+    is_coarsened: bool = static(default=False)  # `step` is longer than usual, for `MOST_CELLS`
 
-    def exponentials(self, exponent: Array, start: float = 0.0) -> Array:
+    def taken(self, index: np.ndarray) -> "Axis":
+        """Some of the readings."""
+        return dataclasses.replace(self, offsets=self.offsets[index], direction=0)
+
+    def between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """(K, W): as many readings for each of K intervals of offsets, among them all inside it."""
+        size = len(self.offsets)
+        order = np.arange(size)[:: self.direction] if self.direction else np.argsort(self.offsets)
+        first, last = np.searchsorted(self.offsets[order], [low, high])
+        count = int((last - first).max(initial=1))
+        return order[np.minimum(first, size - count) + np.arange(count)]
+
+    def widths(self) -> Array:
+        """The length of t that each reading stands for."""
+        xp = namespace(self.offsets)
+        if self.direction:
+            return xp.full(len(self.offsets), self.step)
+        order = xp.argsort(self.offsets)
+        return xp.gradient(self.offsets[order])[xp.argsort(order)]
+
+    def exponentials(self, exponent: Array, start: Any = 0.0) -> Array:
         """exp(exponent·(offsets − start)), for a (K, 1) column of exponents."""
         xp, size = namespace(exponent), len(self.offsets)
         if xp is not np or not self.direction or size < LONG:
@@ -120,6 +149,7 @@ def concrete(value: Any, name: str) -> np.ndarray:
 
 def check_axis(t: Any) -> Axis:
     """Readings that are evenly spaced to within the rounding of t are taken as exactly so."""
+    t, unit = _from_times(t)
     t = concrete(t, "t")
     if is_complex(t):
         raise TypeError("t must be real")
@@ -137,10 +167,67 @@ def check_axis(t: Any) -> Axis:
     step, direction = span / (len(t) - 1), 1 if t[0] < t[-1] else -1
     even = (step * np.arange(len(t)))[::direction]
     if abs(offsets - even).max() <= min(max(rounding, 1e-14 * span), step):
-        return Axis(even, origin, span, step, step, direction)
+        return Axis(even, origin, span, step, step, direction, unit)
+    if is_float and not unit and (line := _before_printing(t, offsets)) is not None:
+        step = float(np.ptp(line)) / (len(t) - 1)
+        even = (step * np.arange(len(t)))[::direction]
+        return Axis(even, origin + float(line.min()), float(even.max()), step, step, direction)
     gaps = np.diff(np.unique(offsets))
-    step = max(float(np.median(gaps)), step / MOST_CELLS)
-    return Axis(offsets, origin, span, step, float(gaps[0]), 0)
+    usual, finest = float(np.median(gaps)), min(step / CELLS_PER_READING, span / MOST_CELLS)
+    return Axis(offsets, origin, span, max(usual, finest), float(gaps[0]), 0, unit, usual < finest)
+
+
+def _before_printing(t: np.ndarray, offsets: np.ndarray) -> np.ndarray | None:
+    """The even offsets that were rounded to so many decimals or digits to give t, if any were.
+
+    Whole numbers are taken as exact, and so is a t that is rounded by a third of its step or more:
+    it cannot be told from one with readings left out.
+    """
+    rows = np.arange(len(t))
+    step, start = np.polyfit(rows, offsets, 1)
+    line = start + step * rows
+    if (misses := abs(offsets - line)).max() > abs(step) / 3:
+        return None
+
+    def last_digit(leading: Any) -> Any:
+        """The coarsest unit, some decades under `leading`, of which all t are multiples."""
+        for unit in (leading / 10.0**decades for decades in range(MOST_DIGITS)):
+            if (abs(t / unit - np.rint(t / unit)) < 1e-3).all():
+                return unit
+        return 0.0
+
+    decimals, digits = last_digit(1.0), last_digit(10 ** np.floor(np.log10(abs(t) + (t == 0))))
+    # Rounding moves a reading by half a unit, and the fitted line by a little more.
+    allowed = 0.5 * np.maximum(decimals, digits) + 0.25 * max(decimals, np.max(digits))
+    return line if decimals < 1 and (misses <= allowed).all() else None
+
+
+def _from_times(t: Any) -> tuple[Any, str]:
+    """Dates as days since the earliest, and durations as seconds; with that unit in words."""
+    kind = getattr(getattr(t, "dtype", None), "kind", "O")
+    if kind not in "OMm" or is_traced(t) or np.ma.is_masked(t):
+        return t, ""
+    try:
+        times = np.asarray(t)
+    except ValueError:  # `concrete` says why
+        return t, ""
+    first = times.flat[0] if times.size else None
+    if isinstance(first, datetime.date | datetime.timedelta) and times.dtype == object:
+        if getattr(first, "tzinfo", None):
+            times = np.array([each.astimezone(datetime.UTC).replace(tzinfo=None) for each in times])
+        times = times.astype("M8[us]" if isinstance(first, datetime.date) else "m8[us]")
+    if times.dtype.kind not in "Mm":
+        return t, ""
+    if np.isnat(times).any():
+        raise ValueError(
+            f"t must hold a time for each reading, but t[{np.isnat(times).argmax()}] is NaT"
+        )
+    if np.datetime_data(times.dtype)[0] in "YM":  # which have no fixed length
+        times = times.astype(f"{times.dtype.kind}8[s]")
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "s"), "seconds"
+    earliest = np.datetime_as_string(times.min(), unit="auto")
+    return (times - times.min()) / np.timedelta64(1, "D"), f"days since {earliest}"
 
 
 def check_samples(samples: Any, name: str) -> np.ndarray:

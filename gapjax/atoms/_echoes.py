@@ -7,7 +7,7 @@ import scipy.fft
 from jax import Array
 
 from gapjax.atoms._axis import Axis, check_axis, check_samples
-from gapjax.atoms._base import Atoms
+from gapjax.atoms._base import Atoms, Family, Traits
 from gapjax.atoms._parameter import Parameter
 from gapjax.atoms._peaks import check_position
 from gapjax.core.numerics import is_complex, namespace
@@ -27,7 +27,7 @@ TAPS = np.linspace(-2.5, 2.5, 6)
 
 
 @pytree
-class Echoes(Atoms):
+class Echoes(Family):
     axis: Axis
     cubics: Any  # (4, pieces): the pulse between its knots, with a piece of zeros at each end
     radian: float = static()  # 1 over the pulse's root-mean-square angular frequency
@@ -63,20 +63,13 @@ class Echoes(Atoms):
         return self._pulse((self.axis.offsets - p[0])[:, None] - self.radian * TAPS[:, None])
 
     @property
-    def _is_complex(self) -> bool:
-        return is_complex(self.cubics)
-
-    @property
-    def _is_line_shape(self) -> bool:
-        return True
-
-    @property
-    def _distortion_count(self) -> int:
-        return len(TAPS)
-
-    @property
-    def _rounding(self) -> float:
-        return 1e-6  # that of the cubics, for a pulse with several samples to a cycle
+    def _traits(self) -> Traits:
+        return Traits(
+            is_complex=is_complex(self.cubics),
+            is_line_shape=True,
+            distortions=len(TAPS),
+            rounding=1e-6,  # that of the cubics, for a pulse with several samples to a cycle
+        )
 
 
 def _interpolated(pulse: np.ndarray) -> tuple[np.ndarray, float]:

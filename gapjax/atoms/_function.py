@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gapjax.atoms._base import Atoms
-from gapjax.atoms._parameter import Parameter
+from gapjax.atoms._base import Atoms, Family, Traits
+from gapjax.atoms._parameter import MOST_E_FOLDS, Parameter, Role, Shared
 from gapjax.core.devices import in_float64
 from gapjax.core.numerics import epsilon, is_traced, namespace, nonzero
 from gapjax.core.structs import pytree, static
@@ -82,7 +82,7 @@ class _OnHost:
 
 
 @pytree
-class Function(Atoms):
+class Function(Family):
     program: Program  # of the vector of parameters
     on_host: _OnHost | None = static()
     grid: tuple[tuple[float, ...], ...] = static()
@@ -107,7 +107,7 @@ class Function(Atoms):
     def _grid(self) -> list[np.ndarray]:
         return [np.array(values) for values in self.grid]
 
-    def _prepared(self, xp: Any) -> Atoms:
+    def _prepared(self, xp: Any) -> Family:
         """Compiled code runs the program, whose arrays are data. NumPy calls the function."""
         return self if xp is np else dataclasses.replace(self, on_host=None)
 
@@ -116,12 +116,19 @@ class Function(Atoms):
         return (self.size,)
 
     @property
-    def _is_complex(self) -> bool:
-        return self.is_complex
+    def _traits(self) -> Traits:
+        return Traits(is_complex=self.is_complex, rounding=self.rounding)
 
-    @property
-    def _rounding(self) -> float:
-        return self.rounding
+
+def _check_parameter(name: str, value: Any) -> Parameter:
+    if isinstance(value, Shared) and value.range is None:
+        raise ValueError(f"{name} has no default range, so give one: shared(low, high)")
+    found = Parameter(name, 0.0, 1.0).given(value)
+    if not 0 < WIDE * found.low <= found.high:
+        return found
+    if math.log(found.high) - math.log(found.low) > MOST_E_FOLDS:
+        raise ValueError(f"the range of {name} spans too many decades to search; narrow it")
+    return found._replace(knee=0.0, role=Role.SCALE)
 
 
 def from_function(f: Callable[..., Any], /, **ranges: Any) -> Atoms:
@@ -129,8 +136,8 @@ def from_function(f: Callable[..., Any], /, **ranges: Any) -> Atoms:
 
     Args:
         f: It takes each parameter as one number, and JAX must be able to differentiate it.
-        **ranges: `(low, high)` for each parameter, or a number that fixes it. A positive range
-            of two decades or more is searched on a logarithmic scale.
+        **ranges: `(low, high)` for each parameter, `shared(low, high)`, or a number that fixes it.
+            A positive range of two decades or more is searched on a logarithmic scale.
 
     Example:
         >>> steps = from_function(lambda at, rise: jnp.tanh((t - at) / rise), at=(0, 9), rise=0.1)
@@ -142,8 +149,7 @@ def from_function(f: Callable[..., Any], /, **ranges: Any) -> Atoms:
             "from_function needs a range for each parameter of f, such as delay=(0, 1), and none "
             'for "amplitude": decompose multiplies each atom by its own'
         )
-    parameters = [Parameter(name, 0.0, 1.0).given(value) for name, value in ranges.items()]
-    parameters = [p._replace(knee=0.0) if 0 < WIDE * p.low <= p.high else p for p in parameters]
+    parameters = [_check_parameter(name, value) for name, value in ranges.items()]
 
     def function(point: Array) -> Array:
         atom = jnp.asarray(f(**dict(zip(ranges, point, strict=True))))

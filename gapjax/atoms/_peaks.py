@@ -1,20 +1,21 @@
 """Spectral lines."""
 
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 from jax import Array
 
+from gapjax.atoms import _profiles
 from gapjax.atoms._axis import Axis, check_axis
-from gapjax.atoms._base import Atoms
-from gapjax.atoms._parameter import Parameter
+from gapjax.atoms._base import Atoms, Family, Traits
+from gapjax.atoms._parameter import RESOLVED, Parameter, Role
+from gapjax.atoms._profiles import MOST_SKEW, Profile, lorentzian
 from gapjax.core.numerics import namespace
 from gapjax.core.structs import pytree, static
 
 SHAPES = "gaussian", "lorentzian", "voigt"
-
-LOG_2 = math.log(2)
 
 WIDTH_STEP = 0.6
 """E-folds between candidate widths. A line between two of them loses a twentieth of its power."""
@@ -28,62 +29,79 @@ SHAPE_TERMS = 16
 SHAPE_DECAY = 0.9
 """The size of each of them, relative to the one before it, which is coarser."""
 
-FARTHEST = 100.0
-"""Squared half widths. A Gaussian is cut off here, as arithmetic on smaller numbers is slow."""
-
-
-def gaussian(square: Array) -> Array:
-    """Of the squared distance from the middle, in half widths."""
-    xp = namespace(square)
-    return xp.exp(-LOG_2 * xp.minimum(square, FARTHEST)) * (square < FARTHEST)
-
-
-def lorentzian(square: Array) -> Array:
-    return 1 / (1 + square)
+USUAL_SKEW = 2.0
+"""The default limit on a skew. One side of the line is then seven times as wide as the other."""
 
 
 @pytree
-class Peaks(Atoms):
+class Peaks(Family):
+    """Its parameters are the position and the width, then the mix of "voigt", then any skew."""
+
     axis: Axis
     shape: str = static()
 
-    def _profile(self, square: Array, mix: Any = 0.5) -> Array:
-        if self.shape == "voigt":
-            return mix * lorentzian(square) + (1 - mix) * gaussian(square)
-        return gaussian(square) if self.shape == "gaussian" else lorentzian(square)
+    def _mix_and_skew(self, p: list[Any]) -> tuple[Any, Any]:
+        """The Lorentzian's share, and the skew or None."""
+        mix = p[2] if self.shape == "voigt" else float(self.shape == "lorentzian")
+        return mix, p[-1] if self._parameters[-1].name == "skew" else None
+
+    def _profile(self, z: Array, mix: Any, skew: Any) -> tuple[Profile, list[Array]]:
+        """With its derivative in the mix, if that is a parameter."""
+        if self.shape == "gaussian":
+            return _profiles.gaussian_profile(z, skew), []
+        if self.shape == "lorentzian":
+            return _profiles.lorentzian_profile(z, skew), []
+        core, wings = _profiles.gaussian_profile(z, skew), _profiles.lorentzian_profile(z, skew)
+        each = zip(core, wings, strict=True)
+        blend: list[Any] = [None if g is None else g + mix * (h - g) for g, h in each]
+        return Profile(*blend), [wings.value - core.value]
 
     def _distance(self, p: list[Array]) -> Array:
         """In half widths."""
         return (self.axis.offsets - p[0]) * (2 / p[1])
 
     def _atoms(self, p: list[Array]) -> Array:
-        return self._profile(self._distance(p) ** 2, *p[2:])
+        return self._profile(self._distance(p), *self._mix_and_skew(p))[0].value
 
     def _with_slopes(self, p: list[Array]) -> tuple[Array, list[Array]]:
-        z, by_mix = self._distance(p), []
-        if self.shape == "voigt":
-            wings, core = lorentzian(z * z), gaussian(z * z)
-            by_mix = [wings - core]
-            atoms = core + p[2] * by_mix[0]
-            fall = p[2] * wings * wings + (1 - p[2]) * LOG_2 * core  # −d atom / d z²
-        else:
-            atoms = self._profile(z * z)
-            fall = LOG_2 * atoms if self.shape == "gaussian" else atoms * atoms
-        by_position = fall * z * (4 / p[1])
-        return atoms, [by_position, by_position * z / 2, *by_mix]
+        z, (mix, skew) = self._distance(p), self._mix_and_skew(p)
+        profile, by_mix = self._profile(z, mix, skew)
+        by_position, by_skew = profile.by_z * (-2 / p[1]), [profile.by_skew] * (skew is not None)
+        return profile.value, [by_position, by_position * z / 2, *by_mix, *by_skew]
+
+    def _area(self, p: list[Array]) -> tuple[Array, list[Array]]:
+        half, (mix, skew) = p[1] / 2, self._mix_and_skew(p)
+        core, by_skew = _profiles.gaussian_area(skew)
+        area = half * (core + mix * (math.pi - core))
+        slopes = [0 * area, area / p[1]] + [half * (math.pi - core)] * (self.shape == "voigt")
+        return area, slopes + ([] if skew is None else [half * (1 - mix) * by_skew])
 
     def _grid(self) -> list[np.ndarray]:
-        position, width, *mix = self._parameters
-        middle = [np.array([each.value(0.5)]) for each in mix]
+        position, width, *shapes = self._parameters
+        middle = [np.array([each.value(0.5)]) for each in shapes]
         return [position.spaced(self.axis.step), width.spaced(WIDTH_STEP), *middle]
 
     def _correlate(self, v: Array) -> Array:
-        positions, widths, *mix = grid = self._grid()
+        positions, widths, *_ = grid = self._grid()
 
         def shapes(lag: Array) -> Array:
-            return self._profile((lag * (2 / widths[:, None])) ** 2, *mix)
+            return self._profile(lag * (2 / widths[:, None]), *self._mix_and_skew(grid))[0].value
 
         return self.axis.slide(v, shapes, positions, self.axis.step).reshape(-1, *map(len, grid))
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(is_line_shape=True, is_bump=True, distortions=SHAPE_TERMS)
+
+    def _window(self, p: list[Array], tolerance: float, margin: Any = 0.0) -> np.ndarray:
+        mix, skew = self._mix_and_skew(p)
+        wings = np.sqrt(mix / tolerance) * (1 if skew is None else 2)
+        sides = _profiles.gaussian_reach(0.0 if skew is None else skew, tolerance)
+        left, right = (np.maximum(side, wings) * p[1] / 2 + margin for side in sides)
+        return self.axis.between(p[0] - left, p[0] + right)
+
+    def _on(self, index: np.ndarray) -> Family:
+        return dataclasses.replace(self, axis=self.axis.taken(index))
 
     def _distortions(self, p: list[Array]) -> Array:
         """Rational Chebyshev functions (Boyd 1987) under a Lorentzian envelope.
@@ -98,19 +116,11 @@ class Peaks(Atoms):
             terms.append(2 * x * terms[-1] - SHAPE_DECAY**2 * terms[-2])
         return xp.stack(terms, 1)
 
-    def _adapted(self, is_real: bool, on_spline: bool) -> Atoms:
+    def _adapted(self, is_real: bool, on_spline: bool) -> Family:
         width = self._parameters[1]
         if width.is_given or not on_spline:
             return self
         return self._changed(1, high=max(WIDEST_ON_SPLINE * self.axis.span, 2 * width.low))
-
-    @property
-    def _distortion_count(self) -> int:
-        return SHAPE_TERMS
-
-    @property
-    def _is_line_shape(self) -> bool:
-        return True
 
 
 def check_position(position: Parameter, axis: Axis, given: Any) -> Parameter:
@@ -124,8 +134,19 @@ def check_position(position: Parameter, axis: Axis, given: Any) -> Parameter:
     return found
 
 
+def check_width(given: Any, step: float, longest: float) -> Parameter:
+    width = Parameter("width", step, max(longest, 2 * step), knee=0.0, role=Role.SCALE)
+    return width.given(given).cut(step / RESOLVED, longest * RESOLVED)
+
+
 def peaks(
-    t: Any, shape: str = "gaussian", *, position: Any = None, width: Any = None, mix: Any = None
+    t: Any,
+    shape: str = "gaussian",
+    *,
+    position: Any = None,
+    width: Any = None,
+    mix: Any = None,
+    skew: Any = None,
 ) -> Atoms:
     """Lines of height 1, so that the amplitude is the height.
 
@@ -136,6 +157,9 @@ def peaks(
         width: The full width at half height. By default from one reading to the length of t, or
             to a quarter of that over a smooth background.
         mix: For "voigt", the Lorentzian's share of the height, from 0 to 1.
+        skew: The logarithm of the right half width over the left, from −3 to 3, so that a positive
+            one is a tail to the right. A Gaussian's tail is exponential. The position stays the
+            top. By default lines have no such parameter; `shared()` is from −2 to 2.
     """
     if not isinstance(shape, str) or shape not in SHAPES:
         raise ValueError(f'shape must be "gaussian", "lorentzian" or "voigt", not {shape!r}')
@@ -144,8 +168,12 @@ def peaks(
     axis = check_axis(t)
     parameters = [
         check_position(Parameter("position", 0.0, axis.span, axis.origin), axis, position),
-        Parameter("width", axis.step, max(axis.span, 2 * axis.step), knee=0.0).given(width),
+        check_width(width, axis.step, axis.span),
     ]
     if shape == "voigt":
-        parameters.append(Parameter("mix", 0.0, 1.0, natural_ends=(0.0, 1.0)).given(mix, 0, 1))
+        share = Parameter("mix", 0.0, 1.0, natural_ends=(0.0, 1.0), role=Role.SHAPE)
+        parameters.append(share.given(mix, 0, 1))
+    if skew is not None:
+        lean = Parameter("skew", -USUAL_SKEW, USUAL_SKEW, role=Role.SHAPE)
+        parameters.append(lean.given(skew, -MOST_SKEW, MOST_SKEW))
     return Peaks(tuple(parameters), axis, shape)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from gapjax.atoms._axis import concrete
-from gapjax.atoms._base import Atoms
+from gapjax.atoms._base import Atoms, Family, Traits
 from gapjax.atoms._parameter import Parameter
 from gapjax.core.numerics import is_complex, namespace
 from gapjax.core.structs import pytree, static
@@ -21,7 +21,7 @@ WIDEST = 1e4
 
 
 @pytree
-class PlaneWaves(Atoms):
+class PlaneWaves(Family):
     sensors: Any  # (2, M): along the array, and towards angle 0
     aperture: float = static()
 
@@ -42,12 +42,8 @@ class PlaneWaves(Atoms):
         return self.sensors.shape[1:]
 
     @property
-    def _is_complex(self) -> bool:
-        return True
-
-    @property
-    def _has_phase(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(is_complex=True, has_phase=True)
 
 
 def plane_waves(sensors: Any, *, angle: Any = None) -> Atoms:

@@ -1,13 +1,16 @@
 """Round Gaussian spots in a picture."""
 
+import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from gapjax.atoms._base import Atoms
+from gapjax.atoms._base import Atoms, Family, Traits
 from gapjax.atoms._parameter import Parameter
-from gapjax.atoms._peaks import LOG_2, WIDEST_ON_SPLINE, WIDTH_STEP, gaussian, lorentzian
+from gapjax.atoms._peaks import WIDEST_ON_SPLINE, WIDTH_STEP, check_width
+from gapjax.atoms._profiles import LOG_2, gaussian, lorentzian
 from gapjax.core.arrays import check_number
 from gapjax.core.numerics import matmul, namespace
 from gapjax.core.structs import pytree, static
@@ -15,32 +18,54 @@ from gapjax.core.structs import pytree, static
 SHAPE_TERMS = 10
 
 
-def _along(length: int, middle: Array, width: Array) -> tuple[Array, Array]:
+def _along(places: Any, middle: Array, width: Array) -> tuple[Array, Array]:
     """The distance of each row or column from a spot, in half widths; and the spot's profile."""
-    z: Any = (np.arange(length) - middle) * (2 / width)
+    z: Any = (places - middle) * (2 / width)
     return z, gaussian(z * z)
 
 
-def _outer(down: Array, across: Array) -> Array:
-    return (down[:, :, None] * across[:, None]).reshape(len(down), -1)
-
-
 @pytree
-class Spots(Atoms):
+class Spots(Family):
     shape: tuple[int, int] = static()
+    pixels: Any = None  # the row and the column of each pixel of a window; None for the picture
 
     def _profiles(self, p: list[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        return _along(self.shape[0], p[0], p[2]), _along(self.shape[1], p[1], p[2])
+        rows, columns = self.pixels or map(np.arange, self.shape)
+        return _along(rows, p[0], p[2]), _along(columns, p[1], p[2])
+
+    def _outer(self, down: Array, across: Array) -> Array:
+        if self.pixels:
+            return down * across
+        return (down[:, :, None] * across[:, None]).reshape(len(down), math.prod(self.shape))
 
     def _atoms(self, p: list[Array]) -> Array:
         (_, down), (_, across) = self._profiles(p)
-        return _outer(down, across)
+        return self._outer(down, across)
 
     def _with_slopes(self, p: list[Array]) -> tuple[Array, list[Array]]:
-        (v, down), (h, across) = self._profiles(p)
+        outer, ((v, down), (h, across)) = self._outer, self._profiles(p)
         by_row, by_column = (4 * LOG_2 / p[2] * z * g for z, g in ((v, down), (h, across)))
-        by_width = _outer(by_row * v / 2, across) + _outer(down, by_column * h / 2)
-        return _outer(down, across), [_outer(by_row, across), _outer(down, by_column), by_width]
+        by_width = outer(by_row * v / 2, across) + outer(down, by_column * h / 2)
+        return outer(down, across), [outer(by_row, across), outer(down, by_column), by_width]
+
+    def _area(self, p: list[Array]) -> tuple[Array, list[Array]]:
+        area = math.pi / (4 * LOG_2) * p[2] ** 2
+        return area, [0 * area, 0 * area, 2 * area / p[2]]
+
+    def _window(self, p: list[Array], tolerance: float, margin: Any = 0.0) -> np.ndarray:
+        reach = math.sqrt(-math.log2(tolerance)) * p[2] / 2
+
+        def covered(middle: Any, reach: Any, length: int) -> np.ndarray:
+            side = min(int(2 * reach.max(initial=0)) + 1, length)
+            return np.clip(np.ceil(middle - reach).astype(int), 0, length - side) + np.arange(side)
+
+        rows = covered(p[0], reach + margin, self.shape[0])
+        columns = covered(p[1], reach, self.shape[1])
+        index = rows[:, :, None] * self.shape[1] + columns[:, None]
+        return index.reshape(len(rows), rows.shape[1] * columns.shape[1])
+
+    def _on(self, index: np.ndarray) -> Family:
+        return dataclasses.replace(self, pixels=np.divmod(index, self.shape[1]))
 
     def _grid(self) -> list[np.ndarray]:
         row, column, width = self._parameters
@@ -58,14 +83,14 @@ class Spots(Atoms):
     def _distortions(self, p: list[Array]) -> Array:
         """Rings, coma and astigmatism, under the envelope of a Moffat profile."""
         xp, ((v, down), (h, across)) = namespace(*p), self._profiles(p)
-        v, h = _outer(v, xp.ones_like(across)), _outer(xp.ones_like(down), h)
+        v, h = self._outer(v, xp.ones_like(across)), self._outer(xp.ones_like(down), h)
         near = lorentzian((v * v + h * h) / 2)
         v, h, ring = v * xp.sqrt(near / 2), h * xp.sqrt(near / 2), 1 - 2 * near
         rings = [1 + 0 * ring, ring, ring * ring - 0.5, (ring * ring - 0.75) * ring]
         lopsided = [v, h, v * ring, h * ring, v * v - h * h, 2 * v * h]
         return xp.stack(rings + lopsided, 1) * (near * near)[:, None]
 
-    def _adapted(self, is_real: bool, on_spline: bool) -> Atoms:
+    def _adapted(self, is_real: bool, on_spline: bool) -> Family:
         if self._parameters[2].is_given or not on_spline:
             return self
         return self._changed(2, high=max(WIDEST_ON_SPLINE * min(self.shape), 2.0))
@@ -75,12 +100,8 @@ class Spots(Atoms):
         return self.shape
 
     @property
-    def _distortion_count(self) -> int:
-        return SHAPE_TERMS
-
-    @property
-    def _is_line_shape(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(is_line_shape=True, is_bump=True, distortions=SHAPE_TERMS)
 
 
 def spots(shape: Any, *, row: Any = None, column: Any = None, width: Any = None) -> Atoms:
@@ -101,6 +122,6 @@ def spots(shape: Any, *, row: Any = None, column: Any = None, width: Any = None)
     parameters = (
         Parameter("row", -0.5, rows - 0.5).given(row, -rows, 2 * rows),
         Parameter("column", -0.5, columns - 0.5).given(column, -columns, 2 * columns),
-        Parameter("width", 1.0, float(min(rows, columns)), knee=0.0).given(width),
+        check_width(width, 1.0, float(min(rows, columns))),
     )
     return Spots(parameters, (rows, columns))

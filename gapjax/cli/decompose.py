@@ -134,7 +134,9 @@ def _with_flags(message: str) -> str:
 def _as_csv(found: Components) -> bytes:
     """A row for each component. Several signals get numbered columns of amplitudes."""
     columns: dict[str, Any] = {}
-    for name, (values, errors) in found._columns().items():
+    for name, (values, errors) in found._measured().items():
+        if name == "area":
+            continue
         each = [""] if values.ndim == 1 else [f"_{s + 1}" for s in range(values.shape[1])]
         for s, suffix in enumerate(each):
             columns[name + suffix] = values[:, s] if suffix else values

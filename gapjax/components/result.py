@@ -1,17 +1,26 @@
 """What `decompose` returns."""
 
+import contextlib
+import dataclasses
 import enum
 import json
-import math
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array, export
 
-from gapjax.core.numerics import is_traced, namespace
+from gapjax.components.errors import AREA, deviations, propagated
+from gapjax.components.table import Measured, flat, printed
+from gapjax.core.devices import in_float64
+from gapjax.core.numerics import is_traced, namespace, standard_rules
 from gapjax.core.solution import Status
 from gapjax.core.structs import pytree, static
+
+WELL_OVER = 1.5
+"""A residual that is this many times the noise is reported beside it."""
 
 
 class Fault(enum.IntFlag):
@@ -55,8 +64,9 @@ _INVALID = (
 class Components:
     """The components that were found, and how far to trust them. `print` gives a table.
 
-    It is a pytree. Arrays of components are sorted by the first free parameter. They have length
-    `count`; under `jit` and `vmap` they have length `max_count`, and are padded with NaN.
+    It is a pytree. Arrays of components are sorted by family, and then by the first free
+    parameter, unless they were named. They have length `count`; under `jit` and `vmap`
+    they have length `max_count`, and are padded with NaN.
 
     Attributes:
         count: How many there are.
@@ -76,6 +86,15 @@ class Components:
         residual_norm: ‖y − fit‖, with each reading scaled by the root of its weight.
         faults: What `status` and `message` are read from; 0 if nothing went wrong.
         names: The keys of `parameters`, in the family's order.
+        family: The term of the sum that each component belongs to, from 0; −1 in the padding.
+        area: The integral of each peak, spot or decay as measured, with its companions, and with
+            what lies beyond the readings. NaN for other families.
+        area_std: Its standard error.
+        reduced_chi_square: The weighted squares of y − fit over the noise's variance, per degree of
+            freedom.
+        residual_std: The root mean square of y − fit, weighted as `noise_std` is.
+        errors: The square root of the joint covariance, which `derived` reads.
+        t_unit: What t counts, if it was given as dates or durations.
     """
 
     count: Array
@@ -92,6 +111,22 @@ class Components:
     residual_norm: Array
     faults: Any
     names: tuple[str, ...] = static()
+    # The first version of the format ends here. New fields go last, and have defaults.
+    family: Any = None
+    area: Any = None
+    area_std: Any = None
+    reduced_chi_square: Any = None
+    residual_std: Any = None
+    errors: Any = None
+    t_unit: str = static(default="")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """What an earlier release did not store is NaN."""
+        blank = np.full(np.shape(state["phase_std"]), np.nan)
+        each = np.full(np.shape(state["count"]), np.nan)[()]
+        later = {"area": blank, "area_std": blank, "reduced_chi_square": each, "residual_std": each}
+        vars(self).update(later, family=np.where(np.isnan(state["probability"]), -1, 0))
+        vars(self).update(state)
 
     @property
     def status(self) -> Array:
@@ -122,16 +157,68 @@ class Components:
         if self.shape_error > 0:
             error = 100 * float(self.shape_error)
             said.append(f"The lines depart from the family's shape by about {error:.2g}%")
+            if (self.residual_std or 0) > WELL_OVER * self.noise_std:
+                said[-1] += (
+                    f", so the fit misses y by about {float(self.residual_std):.2g}, which is "
+                    f"{float(self.residual_std / self.noise_std):.2g} times the noise"
+                )
+        if self.t_unit:
+            said.append(f"t is in {self.t_unit}")
         if any(self.corrections.values()):
             made = (f"{name} = {float(value):.3g}" for name, value in self.corrections.items())
             said.append(f"The response was corrected, with {' and '.join(made)}")
-        for name in self.names[:-1]:
+        for name in self._parameter_names:
             if rows := ", ".join(map(str, np.flatnonzero(self.at_edge[name]) + 1)):
                 said.append(
                     f"The {name} rests on the edge of its range in row {rows}. Widen that "
                     f"with {name}=(low, high), unless that is a background or a spike"
                 )
         return ". ".join(said + [advice for fault, advice in _ADVICE.items() if fault in faults])
+
+    def derived(self, f: Callable[[dict[str, Array]], Any]) -> tuple[Array, Array]:
+        """The value and the standard error of a JAX function of the parameters and "area".
+
+        The error is to first order, from the joint covariance. For a series, f is given each row.
+
+        Example:
+            >>> ratio, std = found.derived(lambda p: p["area"][1] / p["area"][0])
+        """
+        if self.errors is None:
+            raise ValueError("these components were stored without their covariance: fit y again")
+
+        def of(values: dict[str, Array], errors: Any) -> tuple[Array, Array]:
+            return propagated(f, values, errors)
+
+        for _ in range(np.ndim(self.count)):
+            of = jax.vmap(of)
+        values = self.parameters | {AREA: self.area}
+        on_host = namespace(*values.values()) is np
+        try:
+            with in_float64() if on_host else contextlib.nullcontext(), standard_rules():
+                value, std = of(values, self.errors)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError("f must be a JAX function: use jax.numpy in place of numpy") from error
+        return (value, std) if not on_host or is_traced(value) else _on_host(value, std)
+
+    def table(self) -> dict[str, np.ndarray]:
+        """A dict of columns with a row for each component, which `pandas.DataFrame` takes.
+
+        Each value is followed by its `_std`. A complex amplitude is given as its size and
+        `phase_rad`, and snapshots are numbered from `_1`. For a series, the columns `row` and
+        `component` come first, and count from 0 as the arrays do.
+        """
+        probability, measured = np.asarray(self.probability), self._measured()
+        area = {} if "area" in self.names else {"area": measured.pop("area")}
+        columns = flat(measured, probability.ndim) | {"probability": probability}
+        later = flat(area, probability.ndim) | {"family": self._families}
+        if probability.ndim > 1:
+            rows = np.indices(
+                (probability.size // max(probability.shape[-1], 1), probability.shape[-1])
+            )
+            index = {"row": rows[0], "component": rows[1]}
+            columns = {n: a.reshape(probability.shape) for n, a in index.items()} | columns
+        columns |= {name: column for name, column in later.items() if name not in columns}
+        return {name: column[self._families >= 0] for name, column in columns.items()}
 
     def __repr__(self) -> str:
         if not isinstance(self.faults, Array | np.ndarray | np.generic) or is_traced(self):
@@ -140,66 +227,88 @@ class Components:
 
     def _text(self, message: str) -> str:
         lines = textwrap.wrap(f"Components: {message}", 96, subsequent_indent="  ")
-        return "\n".join(lines + (self._table() if not np.ndim(self.count) and self.count else []))
+        if np.ndim(self.count) or not self.count:
+            return "\n".join(lines)
+        found = by_component(self, lambda leaf: np.asarray(leaf)[: int(self.count)])
+        kinds = {"family": found._families} if found._families.any() else {}
+        return "\n".join(lines + printed(found._measured(), kinds, found.probability))
 
-    def _columns(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    @property
+    def _parameter_names(self) -> tuple[str, ...]:
+        """Without the amplitudes."""
+        return self.names[: self.names.index("amplitude")]
+
+    @property
+    def _families(self) -> np.ndarray:
+        if self.family is None:
+            return np.where(np.isnan(self.probability), -1, 0)
+        return np.asarray(self.family)
+
+    def _measured(self) -> Measured:
         """Real values and their errors, by name. A complex amplitude gives its size and phase."""
-        pairs: dict[str, Any] = {
-            name: (self.parameters[name], self.std[name]) for name in self.names
-        }
-        amplitude, error = pairs["amplitude"]
-        if np.iscomplexobj(amplitude):
-            pairs["amplitude"] = abs(amplitude), error
-            pairs["phase_rad"] = np.angle(amplitude), self.phase_std
-        count = int(self.count)
-        return {n: (np.asarray(v)[:count], np.asarray(e)[:count]) for n, (v, e) in pairs.items()}
+        pairs: dict[str, Any] = {}
+        for name in self.names:
+            value = np.asarray(self.parameters[name])
+            pairs[name] = value, self.std[name]
+            if np.iscomplexobj(value):
+                phase_std = self.phase_std
+                if name != "amplitude":
+                    phase_std = deviations(value, jax.device_get(self.errors), name)[1]
+                pairs[name] = abs(value), self.std[name]
+                pairs[name.replace("amplitude", "phase_rad")] = np.angle(value), phase_std
+        blank = np.full(np.shape(self.phase_std), np.nan)
+        area, area_std = (blank, blank) if self.area is None else (self.area, self.area_std)
+        pairs.setdefault("area", (abs(area) if np.iscomplexobj(area) else area, area_std))
+        return {name: (np.asarray(v), np.asarray(e)) for name, (v, e) in pairs.items()}
 
-    def _table(self) -> list[str]:
-        count, pairs = int(self.count), self._columns()
-        if pairs["amplitude"][0].ndim > 1:  # too many snapshots to list
-            size, error = (np.mean(each**2, 1) ** 0.5 for each in pairs["amplitude"])
-            error /= pairs["amplitude"][0].shape[1] ** 0.5
-            pairs = {name: pairs[name] for name in self.names[:-1]} | {
-                "rms amplitude": (size, error)
-            }
-        columns = {"": [str(row + 1) for row in range(count)]}
-        columns |= {name: _with_errors(*pair) for name, pair in pairs.items()}
-        columns["probability"] = [
-            f"{chance:.3f}" for chance in np.asarray(self.probability)[:count]
-        ]
-        cells = [[name, *column] for name, column in columns.items()]
-        padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-        return ["   ".join(row) for row in zip(*padded, strict=True)]
+
+def by_component(found: Components, change: Callable[[Any], Any]) -> Components:
+    """With a change to every array that has a row for each component."""
+    names = "parameters std phase_std probability at_edge family area area_std errors"
+    changed = {name: jax.tree.map(change, getattr(found, name)) for name in names.split()}
+    for name in ("parameters", "std"):  # JAX sorts the keys
+        changed[name] = {key: changed[name][key] for key in found.names}
+    return dataclasses.replace(found, **changed)
+
+
+def without_snapshots(found: Components) -> Components:
+    """For a y of one snapshot, whose amplitudes need no axis of snapshots."""
+    joint = {n: a[:, 0] if a.ndim == 3 else a for n, a in found.errors["joint"].items()}
+    bare = by_component(
+        dataclasses.replace(found, errors=None), lambda a: a[:, 0] if a.ndim > 1 else a
+    )
+    return dataclasses.replace(bare, errors=found.errors | {"joint": joint})
+
+
+def _on_host(value: Array, std: Array) -> tuple[Any, Any]:
+    return np.asarray(value)[()], np.asarray(std)[()]
 
 
 def _words(code: Any) -> str:
     return Status(int(code)).name.lower().replace("_", " ")
 
 
-def _with_errors(values: Any, errors: Any) -> list[str]:
-    """A column of "value ± error", with the signs in line."""
-    pairs = [_rounded(float(v), float(e)) for v, e in zip(values, np.asarray(errors), strict=True)]
-    width = max(len(error) for _, error in pairs)
-    return [f"{value} ± {error:<{width}}" if width else value for value, error in pairs]
+def _serialized(fields: tuple[Any, ...]) -> bytes:
+    return json.dumps({"version": 2, "names": fields[0], "t_unit": fields[1]}).encode()
 
 
-def _rounded(value: float, error: float) -> tuple[str, str]:
-    """The error to two digits, and the value to the same place. A fixed value has no error."""
-    if not 0 < error < math.inf or not math.isfinite(value):
-        return f"{value:.10g}", f"{error:g}" if error else ""
-    last = math.floor(math.log10(float(f"{error:.1e}"))) - 1
-    first = math.floor(math.log10(max(abs(value), error)))
-    if -6 < first < 10 and last < 6:
-        return (
-            f"{round(value, -last):.{max(-last, 0)}f}",
-            f"{round(error, -last):.{max(-last, 0)}f}",
-        )
-    return f"{value:.{min(max(first - last, 1), 16)}e}", f"{error:.1e}"
+def _deserialized(data: bytes) -> tuple[Any, ...]:
+    stored = json.loads(data)
+    return tuple(stored["names"]), stored.get("t_unit", "")
+
+
+def _from_children(aux_data: Any, children: Any) -> Components:
+    """Version 1 has fewer of them."""
+    names = [f.name for f in dataclasses.fields(Components) if not f.metadata.get("static")]
+    return Components(
+        **dict(zip(names, children, strict=False)), names=aux_data[0], t_unit=aux_data[1]
+    )
 
 
 export.register_pytree_node_serialization(
     Components,
     serialized_name="gapjax.Components",
-    serialize_auxdata=lambda fields: json.dumps({"version": 1, "names": fields[0]}).encode(),
-    deserialize_auxdata=lambda data: (tuple(json.loads(data)["names"]),),
+    serialize_auxdata=_serialized,
+    deserialize_auxdata=_deserialized,
+    from_children=_from_children,
 )
