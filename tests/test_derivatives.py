@@ -10,7 +10,7 @@ import pytest
 
 import gapjax
 from gapjax import correlation, operators
-from gapjax.inference import plan
+from gapjax.inference import implicit, plan
 
 M, N = 128, 256
 
@@ -113,12 +113,57 @@ def test_wavelets_from_uneven_samples(x64):
     check(function, (y,), (direction(y),), tolerance=5e-3)
 
 
-def test_vmap_of_grad_under_jit_treats_each_lane_as_alone():
-    A, x, y = planted.standard(0, 20, M, N)
-    Y = np.stack([y, noisy(y), 0 * y, np.nan * y]).astype(np.float32)
-    A, weights = A.astype(np.float32), direction(x).astype(np.float32)
-    gradient = jax.grad(lambda A, y: jnp.vdot(weights, estimate(A, y, escalate=False)), (0, 1))
-    together = jax.jit(jax.vmap(gradient, (None, 0)))(A, Y)
-    for lane in range(3):
-        for got, expected in zip(together, gradient(A, Y[lane]), strict=True):
-            assert np.linalg.norm(got[lane] - expected) <= 1e-2 * np.linalg.norm(expected)
+def test_a_second_derivative_sees_the_answer_move():
+    A = operators.random_dct(0, 32, 64)
+    x = planted.sparse_signal(np.random.default_rng(0), 64, 3).astype(np.float32)
+    step = (x != 0).astype(np.float32)
+    slope = jax.grad(lambda x: (estimate(A, A @ x) ** 2).sum())
+    np.testing.assert_allclose(jax.jvp(slope, (x,), (step,))[1] * step, 2 * step, atol=1e-3)
+
+
+def test_lanes_take_their_own_steps_and_branches():
+    def lane(a, count):
+        power = implicit.through_steps(lambda t: t * a, jnp.ones(()), count, 4)
+        return implicit.switch(count % 2, [lambda t: t, jnp.sqrt], power)
+
+    slopes = jax.grad(lambda a: jax.vmap(lane)(a, jnp.array([2, 3, 4])).sum())
+    np.testing.assert_allclose(slopes(jnp.array([0.0, 4, -2])), [0, 3, -32], rtol=1e-6)
+
+
+LANES = 8
+
+
+@jax.jit
+@functools.partial(jax.grad, has_aux=True)
+def batch_gradient(A, X, hiss):
+    """Each lane has its own A, and so its own gradient. A lane that failed adds no loss."""
+
+    def error(A, x, hiss):
+        found = estimate(A, A @ x + hiss, escalate=False)
+        return (jnp.where(jnp.isnan(found), 0, found - x) ** 2).sum()
+
+    errors = jax.vmap(error)(A, X, hiss)
+    return errors.sum(), errors
+
+
+def small_batch(seed, share):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((LANES, 50)) * (rng.random((LANES, 50)) < share)
+    A = rng.standard_normal((LANES, 20, 50)) / 20**0.5
+    return A, X, 0.05 * rng.standard_normal((LANES, 20))
+
+
+def test_the_gradient_of_a_mini_batch_is_that_of_each_lane(x64):
+    A, X, hiss = small_batch(0, 0.06)
+    hiss[:2], X[1], hiss[2] = 0, 0, np.nan  # an exact fit, y = 0, and invalid input
+    step = 1e-6 * direction(A)
+    up, down = (batch_gradient(A + sign * step, X, hiss)[1] for sign in (1, -1))
+    gradient = batch_gradient(A, X, hiss)[0]
+    np.testing.assert_allclose((gradient * step).sum((1, 2)), (up - down) / 2, 0.01, 1e-12)
+
+
+def test_gradients_stay_in_proportion_where_recovery_is_failing(x64):
+    """A few of these runs end beside an unstable fixed point, or with hardly any noise left."""
+    for seed in range(40):
+        gradient, errors = batch_gradient(*small_batch(seed, 0.14))
+        assert np.all(np.linalg.norm(gradient, axis=(1, 2)) < 300 * np.sqrt(errors) + 1e-9)

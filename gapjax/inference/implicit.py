@@ -3,8 +3,9 @@
 No rule stores the iterations that led to the answer. These run under JAX alone.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gapjax.core.linalg import conjugate_gradients
-from gapjax.core.loops import when
+from gapjax.core.loops import when_any, zeros_like
 from gapjax.core.numerics import epsilon, nonzero
 from gapjax.operators._base import Operator
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 CG_STEPS = 2000
@@ -23,6 +25,36 @@ CG_STEPS = 2000
 
 STEPS_PER_NAT = 30
 """Damped steps allowed for each factor of e in accuracy, which covers a contraction of 0.97."""
+
+
+def when(condition: Array, compute: Callable[[S], T], operand: S, otherwise: T) -> T:
+    """`loops.when`, for `compute(operand)` in code that is differentiated.
+
+    `vmap` turns a `lax.cond` whose lanes differ into code that `grad` cannot transpose, so lanes
+    are chosen by `where`. One that is not chosen may get NaN, which is kept from its gradient.
+    """
+
+    def either(chosen: Any, other: Any) -> Any:
+        return jax.tree.map(functools.partial(jnp.where, condition), chosen, other)
+
+    def guarded(leaf: Any) -> Any:
+        is_inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        return either(leaf, lax.stop_gradient(leaf)) if is_inexact else leaf
+
+    def chosen() -> T:
+        return either(compute(jax.tree.map(guarded, operand)), otherwise)
+
+    return when_any(condition, chosen, otherwise)
+
+
+def switch(index: Array, branches: Sequence[Callable[[S], T]], operand: S) -> T:
+    """`branches[index](operand)`, in code that is differentiated."""
+    if len(branches) == 1:
+        return branches[0](operand)
+    result = zeros_like(lambda: branches[0](operand))
+    for number, branch in enumerate(branches):
+        result = when(index == number, branch, operand, result)
+    return result
 
 
 def of_gaussian(A: Operator, y: Array, x: Array | None, variances: Array) -> Array:
@@ -67,7 +99,7 @@ def through_steps(step: Callable[[T], T], state: T, count: Array, limit: int) ->
 
     @jax.checkpoint
     def advance(state: T, number: Array) -> tuple[T, None]:
-        return when(number < count, lambda: step(state), state), None
+        return when(number < count, step, state, state), None
 
     numbers = jnp.arange(stride**2).reshape(stride, stride)
     return lax.scan(jax.checkpoint(lambda s, row: lax.scan(advance, s, row)), state, numbers)[0]

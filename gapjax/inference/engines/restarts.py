@@ -78,18 +78,23 @@ class _OneOf(NamedTuple):
 
     priors: list[Prior]
     chosen: Any
+    differentiable: bool
 
     @property
     def start(self) -> list[Any]:
         return [prior.start for prior in self.priors]
 
     def denoise(self, parameters: list[Any], r: Array, variance: Array) -> Posterior:
-        def branch(i: int) -> Posterior:
+        def branch(i: int, given: tuple[list[Any], Array, Array]) -> Posterior:
+            parameters, r, variance = given
             found = self.priors[i].denoise(parameters[i], r, variance)
             return found._replace(learned=[*parameters[:i], found.learned, *parameters[i + 1 :]])
 
+        given = parameters, r, variance
         branches = [functools.partial(branch, i) for i in range(len(self.priors))]
-        return loops.switch(self.chosen, branches)
+        if self.differentiable:
+            return implicit.switch(self.chosen, branches, given)
+        return loops.switch(self.chosen, [functools.partial(each, given) for each in branches])
 
 
 class Leader(NamedTuple):
@@ -136,7 +141,8 @@ class PassingStage(Stage):
             for s in self.starts
         ]
         kind, noise, temperature, patience = loops.choose(number, options)
-        prior, zeros = _OneOf([kind(problem) for kind in kinds], kind), problem.zeros()
+        prior = _OneOf([kind(problem) for kind in kinds], kind, differentiable)
+        zeros = problem.zeros()
         power = rows / columns * (abs2(problem.y).mean(-1, keepdims=True) + 1e-9)
         first = Belief(zeros, linear.pool(zeros.real + power), noise.start, prior.start)
         settings = self.method.settings._replace(patience=patience, temperature=temperature)

@@ -1,6 +1,7 @@
 """The exchange engine as a stage: how much effort it gets, and the answer that its chains give."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -93,18 +94,17 @@ class ExchangeStage(Stage):
         """The draws stay as they were, and the mean of each moves."""
         xp, size = problem.xp, problem.A.shape[1]
 
-        def mean(variances: Array) -> Array:
-            return implicit.of_gaussian(problem.A, problem.y, None, variances)
-
         @jax.checkpoint
         def add(summed: Array, numbered: tuple[Array, Draw]) -> tuple[Array, None]:
             number, (atoms, slabs, ridge) = numbered
             variances = scattered(atoms, slabs[..., None], size)[:, 0] + ridge[:, None]
 
-            def over_chains() -> Array:
+            def over_chains(data: tuple[Any, Array]) -> Array:
+                mean = functools.partial(implicit.of_gaussian, *data, None)
                 return (saved.weights * lax.map(mean, variances).T).sum(-1).T
 
-            return summed + loops.when(number < saved.kept, over_chains, 0 * summed), None
+            data = problem.A, problem.y
+            return summed + implicit.when(number < saved.kept, over_chains, data, 0 * summed), None
 
         by_sweep = xp.arange(MOST_SWEEPS), jax.tree.map(lambda a: a.swapaxes(0, 1), saved.draws)
         x = lax.scan(add, problem.zeros(), by_sweep)[0] / problem.real(xp.maximum(saved.kept, 1))
