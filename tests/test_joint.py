@@ -119,3 +119,21 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             solve_joint(A, readings, **options)
+
+
+@pytest.mark.parametrize(("complex_", "noise_std"), [(True, 0.1), (False, None)])
+def test_many_snapshots_show_more_atoms_than_there_are_readings(complex_, noise_std):
+    rng = np.random.default_rng(0)
+    A, on = planted.gaussian_matrix(rng, 24, 150, complex_), rng.permutation(150) < 30
+    x = planted.gaussian_matrix(rng, 120, 150, complex_) * rng.uniform(10, 20, 150) * on
+    found = solve_joint(A, x @ A.T + 0.1 * rng.standard_normal((120, 24)), noise_std=noise_std)
+    assert found.converged and np.array_equal(found.support, on)
+    assert np.sum(abs(found.x - x) ** 2) == pytest.approx(np.sum(found.std**2), rel=0.3)
+
+
+def test_snapshots_that_mix_a_few_sources_are_denoised_as_such():
+    A, sources = shared(12, 34)
+    x = np.random.default_rng(2).standard_normal((40, 12)) @ sources
+    Y, on = noisy(x @ A.T), x[0] != 0
+    least_squares = np.linalg.lstsq(A[:, on], Y.T)[0].T
+    assert distortion(x, solve_joint(A, Y).x) < distortion(x[:, on], least_squares) / 2

@@ -127,3 +127,14 @@ def test_a_traced_correlation_is_used_and_checked():
     solve = jax.jit(lambda C: gapjax.solve(A, A @ x, correlation=C, escalate=False))
     assert distortion(x, solve(C).x) < 0.02
     assert solve(C - np.eye(96)).status == solve(np.triu(C)).status == Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_small_groups_keep_the_noise_and_the_error_bars(seed):
+    rng = np.random.default_rng(seed)
+    labels = np.repeat(np.arange(50), rng.integers(2, 12, 50))
+    A = planted.gaussian_matrix(rng, 120, labels.size)
+    x = rng.standard_normal(labels.size) * (rng.permutation(50) < 7)[labels]
+    found = gapjax.solve(A, A @ x + 0.03 * rng.standard_normal(120), groups=labels)
+    assert 0.02 < found.noise_std < 0.045
+    assert np.sum((found.x - x) ** 2) < 3 * np.sum(found.std**2)

@@ -28,6 +28,7 @@ from gapjax.inference.engines.restarts import (
 )
 from gapjax.inference.engines.reweighted import ReweightedStage
 from gapjax.inference.engines.sbl import SblStage
+from gapjax.inference.engines.snapshots import SnapshotStage
 from gapjax.inference.priors import PriorFactory, blocks, mixture, positive
 from gapjax.inference.priors.levels import levels
 from gapjax.inference.priors.slab import slab, slab_with_neighbours
@@ -96,6 +97,8 @@ def _for_dense(request: Request) -> list[Stage]:
         )
         first = PassingStage(vamp.FACTORISED, neighbours, trusts=conditions.never)
         stages = [first, *stages, SblStage()]
+    if _has_many_snapshots(request):
+        stages = [SnapshotStage(), *stages]
     if not request.escalate:
         return stages
     has_nnls = request.positive and request.y.ndim == 1 and request.A.shape[1] <= LARGEST_NNLS
@@ -228,3 +231,11 @@ def _may_be_noiseless(request: Request) -> bool:
 
 def _has_bands(request: Request) -> bool:
     return request.labels is not None or request.A._has_bands
+
+
+def _has_many_snapshots(request: Request) -> bool:
+    """Whether the covariance of the signals may show atoms that each alone has too few rows for."""
+    rows, columns = request.A.shape
+    if request.y.ndim == 1 or request.positive or request.block_size:
+        return False
+    return rows <= 2 * len(request.y) and rows < columns and rows**2 * columns <= LARGEST_EP

@@ -99,7 +99,7 @@ def starting(problem: Problem, weights: Any, variances: Any, pools: int = 1) -> 
 
 def scales(problem: Problem, pool: Pool | None = None) -> Mixture:
     """Gaussians a decade apart, for signals whose entries decay rather than vanish."""
-    pool, (rate, power, _) = pool or pooling.groups(problem), guess(problem)
+    pool, (rate, power, _) = pool or pooling.tied_groups(problem, WEIGHTS.size), guess(problem)
     weights = rate / FIRST_ATOMS * WEIGHTS
     variances = WIDEST * power * SPACING ** np.arange(weights.size)
     start = starting(problem, weights, variances, pool.count)

@@ -51,6 +51,18 @@ def groups(problem: Problem) -> Pool:
     return labelled(problem, problem.labels, problem.groups)
 
 
+def tied_groups(problem: Problem, weights: int) -> Pool:
+    """The groups, each with one typical atom added for each of the `weights` that it learns.
+
+    A small group would otherwise fit its weights to the noise in its own atoms. That passes for
+    evidence, and the learned noise and the error bars collapse.
+    """
+    pool = groups(problem)
+    if pool.count == 1:
+        return pool
+    return pool._replace(collect=lambda v: pool.collect(v) + weights * v.mean(-1, keepdims=True))
+
+
 def bands(problem: Problem) -> Pool:
     """The sets of atoms that A may measure unequally well: its own bands, or else the groups."""
     labels = problem.A.bands
