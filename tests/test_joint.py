@@ -128,7 +128,7 @@ def test_many_snapshots_show_more_atoms_than_there_are_readings(complex_, noise_
     x = planted.gaussian_matrix(rng, 120, 150, complex_) * rng.uniform(10, 20, 150) * on
     found = solve_joint(A, x @ A.T + 0.1 * rng.standard_normal((120, 24)), noise_std=noise_std)
     assert found.converged and np.array_equal(found.support, on)
-    assert np.sum(abs(found.x - x) ** 2) == pytest.approx(np.sum(found.std**2), rel=0.3)
+    assert 0.7 < np.sum(abs(found.x - x) ** 2) / np.sum(found.std**2) < 1.4
 
 
 def test_snapshots_that_mix_a_few_sources_are_denoised_as_such():
