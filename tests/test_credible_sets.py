@@ -125,3 +125,33 @@ def test_a_trace_is_refused_and_a_poor_fit_is_a_warning():
         jax.eval_shape(credible_sets, in_fours(), posterior(SHARED))
     with pytest.warns(UserWarning, match="poor fit"):
         credible_sets(in_fours(), updated(posterior(SHARED), status=np.int32(Status.POOR_FIT)))
+
+
+def copies_but_for(difference, noise_std):
+    """Column 7 is column 6, turned over, plus this difference. Atoms 2 and 7 are in use."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((50, 30))
+    A[:, 7] = difference - A[:, 6]
+    return A, A[:, 2] + A[:, 7] + 2 + noise_std * rng.standard_normal(50)
+
+
+@pytest.mark.parametrize("noise_std", [0, 0.1])
+def test_columns_that_differ_by_the_background_are_copies(noise_std):
+    A, y = copies_but_for(3, noise_std)
+    assert listed(A, gapjax.solve(A, y, background="constant")) == [[2], [6, 7]]
+
+    curves = np.column_stack([np.ones(50), np.sin(np.arange(50)), np.arange(50) % 2])
+    A, y = copies_but_for(curves @ [1, 2, 0], noise_std)
+    options = {"background": curves, "weights": np.linspace(0, 2, 50)}
+    found = gapjax.solve(A, y, **options)
+    assert listed(A, found, **options) == [[2], [6, 7]]
+    with pytest.raises(ValueError, match="one for each row"):
+        credible_sets(A, found, weights=np.ones(49))
+
+
+def test_columns_that_differ_by_a_slope_are_copies_over_a_smooth_background():
+    A, y = copies_but_for(np.linspace(0, 6, 50), 0.1)
+    found = gapjax.solve(A, y, background="smooth")
+    assert listed(A, found, background="smooth") == [[2], [6, 7]]
+    with pytest.warns(UserWarning, match="Pass the same background"):
+        assert listed(A, found) == [[2], [6, 7]]

@@ -9,13 +9,15 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from scipy.spatial import KDTree
 
-from gapjax.core.arrays import check_number, working_dtype
-from gapjax.core.numerics import is_traced, nonzero, norm
+from gapjax.core.arrays import as_array, check_number, working_dtype
+from gapjax.core.numerics import is_complex, is_traced, nonzero, norm
 from gapjax.core.solution import Solution, Status
 from gapjax.operators._base import Matrix, Operator, as_operator
 from gapjax.operators._host import Eager
+from gapjax.whitening.background import check_background
 
 LEVEL = 0.95
 
@@ -44,6 +46,14 @@ FEW_ROWS = 8
 SAME_COLUMN = 100
 """In rounding units. Unit columns whose projections are closer than this are the same."""
 
+SAME_CURVE = 1e-5
+"""A background in float32 that departs from others by less than this share is a mixture of them."""
+
+UNNAMED_BACKGROUND = (
+    "the solve had a background, which credible_sets takes to be smooth. Pass the same background= "
+    "here, or a set may miss a column that differs from its members only by the background"
+)
+
 
 class Atoms(NamedTuple):
     """The atoms that may be on, along the last axis of each field."""
@@ -53,7 +63,24 @@ class Atoms(NamedTuple):
     probability: np.ndarray
 
 
-def credible_sets(A: Any, solution: Solution, level: float = LEVEL) -> list[np.ndarray]:
+class Visible(NamedTuple):
+    """The columns as the solve saw them: (I − QQᴴ)·diag(gains)·A."""
+
+    A: Operator
+    gains: Any = 1.0  # the roots of the weights
+    Q: Any = None  # orthonormal columns, which span the weighted background
+
+    def projected(self, G: Any) -> Any:
+        """G times those columns."""
+        A, G = self.A, G if self.Q is None else G - G @ self.Q @ self.Q.conj().T
+        adjoint = (A if isinstance(A, Matrix) else Eager(A))._apply_adjoint
+        product = np.asarray(adjoint((G.conj() * self.gains).astype(working_dtype(A.dtype)))).conj()
+        return product.astype(np.promote_types(product.dtype, np.float64))
+
+
+def credible_sets(
+    A: Any, solution: Solution, level: float = LEVEL, *, weights: Any = None, background: Any = None
+) -> list[np.ndarray]:
     """The smallest groups of atoms that each hold a true one with probability `level`.
 
     Where columns of A are near copies, the data may show that one of them is on but not which. A
@@ -61,10 +88,12 @@ def credible_sets(A: Any, solution: Solution, level: float = LEVEL) -> list[np.n
     is too weak to place gets no set. It runs in Python, so call it outside `jit`.
 
     Args:
-        A: The matrix or operator that was solved with. After a solve with `weights`, multiply each
-            row by the square root of its weight.
+        A: The matrix or operator that was solved with.
         solution: The result of `solve` or `solve_joint`, or one row of `solve_many`'s.
         level: The probability, between 0 and 1.
+        weights: As given to the solve.
+        background: As given to the solve. Columns that differ only by a background are copies.
+            Left out, it is guessed from the solution, which is enough for "constant".
 
     Returns:
         Sorted arrays of column indices, in the order of their first entries. None overlap.
@@ -73,7 +102,39 @@ def credible_sets(A: Any, solution: Solution, level: float = LEVEL) -> list[np.n
     _check(operator, solution, level)
     if solution.status == Status.POOR_FIT:
         warnings.warn("the solution is a poor fit, so do not trust its sets", stacklevel=2)
-    return find_sets(operator, solution, float(level))
+    gains = _gains(weights, operator.shape[0])
+    curves = _curves(background, solution, operator)
+    Q = None if curves is None else scipy.linalg.orth(gains[:, None] * curves, SAME_CURVE)
+    return find_sets(Visible(operator, gains, Q), solution, float(level))
+
+
+def _gains(weights: Any, rows: int) -> np.ndarray:
+    weights = np.ones(rows) if weights is None else np.asarray(as_array(weights, "weights"))
+    if weights.shape != (rows,) or is_complex(weights) or (weights < 0).any():
+        raise ValueError(f"weights must be {rows} numbers, one for each row of A, and none below 0")
+    return weights**0.5
+
+
+def _curves(background: Any, solution: Solution, A: Operator) -> Any:
+    """Unit columns that span the background. Of a smooth one, its free line and what it fitted."""
+    rows, fitted = A.shape[0], np.atleast_2d(solution.background).T
+    if background is None and not fitted.any():
+        return None
+    if background is None:
+        is_constant = (abs(fitted - fitted[0]) <= SAME_CURVE * abs(fitted).max()).all()
+        background = "constant" if is_constant else "smooth"
+        if not is_constant:
+            warnings.warn(UNNAMED_BACKGROUND, stacklevel=3)
+    found = check_background(background, np.zeros(rows, np.result_type(fitted, float)))
+    if found is None:
+        return None
+    if found.is_smooth:
+        curves: Any = np.vander(np.linspace(-1, 1, rows), 2)
+        curves = np.column_stack([curves, fitted]) if len(fitted) == rows else curves
+    else:
+        curves = np.asarray(found.basis._dense(found.basis.dtype, np))
+    curves = curves if is_complex(A) else np.hstack([curves.real, curves.imag])
+    return curves / nonzero(norm(curves, 0))
 
 
 def _check(A: Operator, solution: Any, level: Any) -> None:
@@ -98,18 +159,18 @@ def _check(A: Operator, solution: Any, level: Any) -> None:
         )
 
 
-def find_sets(A: Operator, solution: Solution, level: float) -> list[np.ndarray]:
+def find_sets(visible: Visible, solution: Solution, level: float) -> list[np.ndarray]:
     """`credible_sets`, for arguments that have been checked."""
     probability = np.asarray(solution.support if solution.verified else solution.detector, float)
     sets = [np.array([atom]) for atom in np.flatnonzero(probability >= level)]
     unsure = np.flatnonzero((probability < level) & (probability >= NEGLIGIBLE))
     if probability[unsure].sum() >= level:
-        columns = _columns(A, unsure)
+        columns = _columns(visible, unsure)
         lengths = nonzero(norm(columns, 0))
         amplitudes = np.atleast_2d(solution.x)[:, unsure] * lengths
         atoms = Atoms(columns / lengths, amplitudes, probability[unsure])
         sets += [unsure[group] for group in _groups(atoms, float(solution.noise_std), level)]
-    return sorted(_with_twins(A, sets), key=lambda members: members[0])
+    return sorted(_with_twins(visible, sets), key=lambda members: members[0])
 
 
 def _groups(atoms: Atoms, noise_std: float, level: float) -> list[np.ndarray]:
@@ -158,9 +219,10 @@ def _fewest(atoms: Atoms, rivals: np.ndarray, level: float) -> np.ndarray:
     return rivals[order[: np.searchsorted(chance, level) + 1]]
 
 
-def _with_twins(A: Operator, sets: list[np.ndarray]) -> list[np.ndarray]:
+def _with_twins(visible: Visible, sets: list[np.ndarray]) -> list[np.ndarray]:
     """Adds the columns that are multiples of a member, which no data can tell from it."""
-    marks = abs(_projected(A, np.random.default_rng(0).standard_normal((FEW_ROWS, A.shape[0]))))
+    A = visible.A
+    marks = abs(visible.projected(np.random.default_rng(0).standard_normal((FEW_ROWS, A.shape[0]))))
     marks = (marks / nonzero(norm(marks, 0))).T
     tree, rounding = KDTree(marks), SAME_COLUMN * np.finfo(working_dtype(A.dtype)).eps
     whole: list[np.ndarray] = []
@@ -172,17 +234,10 @@ def _with_twins(A: Operator, sets: list[np.ndarray]) -> list[np.ndarray]:
     return whole
 
 
-def _columns(A: Operator, atoms: np.ndarray) -> Any:
-    """These columns of A; or, if they are long, a sketch with about the same lengths and angles."""
-    if A.shape[0] <= SKETCH_ROWS:
-        return _projected(A, np.eye(A.shape[0]))[:, atoms]
-    rng, shape = np.random.default_rng(0), (FEW_ROWS, A.shape[0])
-    blocks = (rng.standard_normal(shape) for _ in range(SKETCH_ROWS // FEW_ROWS))
-    return np.vstack([_projected(A, block)[:, atoms] for block in blocks]) / SKETCH_ROWS**0.5
-
-
-def _projected(A: Operator, G: Any) -> Any:
-    """G·A, for a real G."""
-    adjoint = (A if isinstance(A, Matrix) else Eager(A))._apply_adjoint
-    product = np.asarray(adjoint(G.astype(working_dtype(A.dtype)))).conj()
-    return product.astype(np.promote_types(product.dtype, np.float64))
+def _columns(visible: Visible, atoms: np.ndarray) -> Any:
+    """These columns; or, if they are long, a sketch with about the same lengths and angles."""
+    rows, rng = visible.A.shape[0], np.random.default_rng(0)
+    if rows <= SKETCH_ROWS:
+        return visible.projected(np.eye(rows))[:, atoms]
+    blocks = (rng.standard_normal((FEW_ROWS, rows)) for _ in range(SKETCH_ROWS // FEW_ROWS))
+    return np.vstack([visible.projected(block)[:, atoms] for block in blocks]) / SKETCH_ROWS**0.5

@@ -15,7 +15,7 @@ from gapjax.core.numerics import nonzero, standard_rules
 from gapjax.core.solution import Solution, updated
 from gapjax.operators._base import as_operator
 from gapjax.solvers.arguments import check_request
-from gapjax.solvers.credible import LEVEL, find_sets
+from gapjax.solvers.credible import LEVEL, Visible, find_sets
 from gapjax.solvers.design import Design
 from gapjax.solvers.ways import on_numpy
 from gapjax.whitening.background import orthonormaliser
@@ -108,7 +108,7 @@ def regress(
         y, rows_of = (Y, "solve_joint") if len(Y) > 1 else (Y[0], None)
         found = _solved(A, y, keep, rows_of=rows_of, noise_std=level, background=B, **options)
         found = updated(found, verified=found.verified & problem.is_exact[targets].all())
-        sets = find_sets(as_operator(visible), found, LEVEL)
+        sets = find_sets(Visible(as_operator(visible)), found, LEVEL)
         each = targets, scales, np.atleast_2d(found.x), np.atleast_2d(found.std)
         for target, scale, x, std in zip(*each, strict=True):
             x, std, noise = (scale * np.asarray(a, float) for a in (x, std, found.noise_std))
