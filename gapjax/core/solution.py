@@ -52,6 +52,11 @@ _NOT_VERIFIED = (
     "block_size, groups)."
 )
 
+_MAY_HAVE_RIVALS = (
+    "NOT verified: these atoms reproduce y, but others may too, so x may be wrong. Try more "
+    "measurements, or tell solve what you know of x, such as positive=True."
+)
+
 
 class History(NamedTuple):
     """One entry for each σ² stage of an annealing solver."""
@@ -161,6 +166,8 @@ class Solution:
             return f"{outcome}. {hinted}" if hinted else outcome
         if hinted:
             return f"{code.message}. NOT verified. {hinted}"
+        if code == Status.CONVERGED and not np.any(self.std):
+            return f"{code.message}. {_MAY_HAVE_RIVALS}"
         return f"{code.message}. {_NOT_VERIFIED}"
 
     def _summary(self) -> str:

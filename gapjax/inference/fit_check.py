@@ -39,7 +39,7 @@ def checked(problem: Problem, answer: Answer) -> Answer:
             return poor
         bar = answer.merit.evidence + MARGIN + EVIDENCE_ERROR * problem.y.size
         if problem.positive:  # of those rivals, only x = 0 is sure to be allowed
-            count = problem.signals * problem.count
+            count = _measurements(problem)
             of_zero, _ = ridge.log_evidence(problem, energy(problem.y), problem.real(0), count)
             return poor | (of_zero > bar)
         dense = ridge.likeliest(problem)
@@ -49,6 +49,12 @@ def checked(problem: Problem, answer: Answer) -> Answer:
 
     poor = loops.when(~answer.is_exact & ~answer.merit.poor, is_poor, answer.merit.poor)
     return answer._replace(merit=answer.merit._replace(poor=poor))
+
+
+def _measurements(problem: Problem) -> Array:
+    """Those that the engines' evidence is for: none in directions where both A and y are null."""
+    assert problem.rotated is not None
+    return problem.signals * (problem.rotated.powers.size + problem.rotated.spare)
 
 
 def _residual_is_not_noise(problem: Problem, answer: Answer) -> Array:
@@ -113,7 +119,7 @@ def _greedy_evidence(problem: Problem) -> Array:
         e = e - matmul(e, atom.conj())[:, None] * atom
         atoms, rss = problem.real(k + 1), energy(e) + problem.rounding**2 * e.size
         log_det = atoms * xp.log(xp.maximum(y.size / atoms / rss * rows, LEAST_SLAB))
-        evidence = ridge.log_evidence(problem, rss, log_det, problem.signals * problem.count)[0]
+        evidence = ridge.log_evidence(problem, rss, log_det, _measurements(problem))[0]
         evidence -= atoms * math.log(columns)
         return _Pursuit(e, put(basis, k, atom), xp.maximum(best, evidence))
 

@@ -15,6 +15,7 @@ from gapjax.problem.covariance import Correlation, is_valid
 from gapjax.problem.refit import ROUNDING
 from gapjax.problem.scaling import with_measurements
 from gapjax.problem.spectrum import Spectrum, factorise
+from gapjax.problem.systematic import variance_along_atoms
 from gapjax.problem.working import Problem
 from gapjax.whitening.background import Background
 from gapjax.whitening.transform import whitening
@@ -105,6 +106,9 @@ def factorised(request: Request, problem: Problem, spectrum: Spectrum | None = N
     if spectrum is None:
         spectrum = factorise(entries, problem.count, problem.rounding)
     rotated, in_range = spectrum.rotate(problem.y, problem.count)
+    if not problem.learns_noise:
+        w = variance_along_atoms(entries, problem.y, spectrum, problem.count, problem.least_noise)
+        problem = problem.replace(least_noise=w)
     return problem.replace(
         A=Matrix(entries),
         spectrum=spectrum,

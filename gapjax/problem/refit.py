@@ -21,6 +21,9 @@ from gapjax.operators._matrix import ScaledColumns
 ROUNDING = 16
 """A residual of this many rounding units, relative to the size of y and x, counts as none."""
 
+BEYOND_LUCK = 14
+"""In nats: an exact fit is verified if luck would give one less than once in a million problems."""
+
 MISSED_DEPENDENCE = 0.01
 """The chance that the probe of `are_independent` has too little along a dependence to show."""
 
@@ -119,7 +122,7 @@ def is_sparse_enough(x: Array, equations: ArrayLike, rounding: float = 0) -> Arr
     """
     atoms = used(x).sum()
     evidence = -(equations - atoms) * math.log(4 * ROUNDING * (rounding or epsilon(x)))
-    return (atoms == 0) | ((evidence > log_supports(x) + 14) & (atoms <= 0.96 * equations))
+    return (atoms == 0) | ((evidence > log_supports(x) + BEYOND_LUCK) & (atoms <= 0.96 * equations))
 
 
 class _Projection(NamedTuple):

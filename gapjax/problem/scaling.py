@@ -18,6 +18,7 @@ from gapjax.core.numerics import (
 )
 from gapjax.core.solution import ABSENT, History, Solution, Status
 from gapjax.operators._base import Operator
+from gapjax.problem.ties import may_be_a_coincidence
 from gapjax.problem.working import Problem
 
 
@@ -88,6 +89,7 @@ def conclude(
     diverged = ~all_finite(x) | (status == Status.DIVERGED.value)
     valid = problem.valid & (diverged | ~lost.any())
     status = xp.where(diverged, Status.DIVERGED.value, status)
+    verified = valid & ~diverged & verified
     residual_norm = norm(problem.y - problem.A._apply(x)) * problem.y_scale
     noise = ABSENT if noise_std is None else noise_std * problem.y_scale
     spread = xp.full(x.shape, ABSENT, real) if std is None else std * units
@@ -98,7 +100,7 @@ def conclude(
         support=support & valid,
         detector=xp.where(valid, support if detector is None else detector, 0).astype(real),
         status=xp.where(valid, status, Status.INVALID_INPUT.value).astype(np.int32),
-        verified=valid & ~diverged & verified,
+        verified=verified & ~may_be_a_coincidence(problem, restored, verified),
         iterations=xp.asarray(iterations, np.int32),
         residual_norm=_if_valid(valid, residual_norm),
         noise_std=xp.where(valid, noise, ABSENT).astype(real),
