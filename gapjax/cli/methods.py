@@ -55,6 +55,7 @@ def with_flags(message: str) -> str:
     """A complaint or advice of the library's, with its keywords spelled as flags."""
     message = re.sub(r"noise=(?:gapjax\.)?noise\.(\w+)\(\)", r"--\1", message)
     message = re.sub(r'(?:background=|(?<=or ))"(smooth|constant)"', r"--background \1", message)
+    message = re.sub(r"radon center=operators\.find_center\(.*?\)", "--center auto", message)
     message = message.replace("gapjax.decompose", "gapjax decompose")
     return re.sub(rf"^({'|'.join(_FLAGS)})[= ]", lambda found: f"{_FLAGS[found[1]]} ", message)
 

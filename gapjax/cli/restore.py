@@ -35,6 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--angles", metavar="A:B|A,...|FILE", help="the input is a sinogram, as in 0:180 (degrees)")
     add = parser.add_argument
+    add(
+        "--center",
+        type=lambda text: text if text == "auto" else options.number(float)(text),
+        metavar="CELL|auto",
+        help="the sinogram's cell under the axis of rotation, from 0; by default the middle one",
+    )
     options.add_noise(parser, "in the input's own levels; 0 keeps what is known as it is")
     knowledge.add_noise_models(parser, ["poisson", "coloured", "outliers", "clipped"])
     add("--real", action="store_true", help="the result is real, though the input is complex")

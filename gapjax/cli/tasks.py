@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from gapjax import operators
 from gapjax.cli import options, report
@@ -31,6 +32,8 @@ class Task(NamedTuple):
 
 
 def build(args: argparse.Namespace, given: Recording) -> Task:
+    if args.center is not None and not args.angles:
+        raise InputError("--center is the axis of a sinogram, so it needs --angles")
     data = given.by_channel
     data = data.astype(np.result_type(data.dtype, np.float32))
     if np.isinf(data).any():
@@ -49,20 +52,11 @@ def build(args: argparse.Namespace, given: Recording) -> Task:
     if args.kspace:
         return _from_kspace(data, given, args.kspace)
     if args.angles:
-        return _from_sinogram(data, given, args.angles)
+        return _from_sinogram(data, given, args.angles, args.center)
     if args.blur:
         return _from_blur(data, given, args)
     title = "filling in" if np.isnan(data).any() else "denoising"
     return Task(title, [operators.sample(_known(data))], data[_known(data)], data.shape[:-1])
-
-
-def _sampled(
-    title: str, A: list[operators.Operator], data: np.ndarray, grid: tuple[int, ...]
-) -> Task:
-    """The task without the rows of A that no channel has."""
-    known = _known(data)
-    A = A if known.all() else [operators.sample(known) @ one for one in A]
-    return Task(title, A, data[known], grid)
 
 
 def _known(data: np.ndarray) -> np.ndarray:
@@ -137,7 +131,7 @@ def _from_blur(data: np.ndarray, given: Recording, args: argparse.Namespace) -> 
     check_count(f"{given.name} with its margin of blur", wider)
     A = [operators.convolution(kernel, wider, mode="valid") for kernel in kernels]
     kept = tuple(slice(taps // 2, taps // 2 + size) for size, taps in axes)
-    return _sampled("deblurring", A, data, wider)._replace(kept=kept)
+    return Task("deblurring", A, data.reshape(-1, data.shape[-1]), wider, kept)
 
 
 def _kernels(found: Recording, given: Recording) -> np.ndarray:
@@ -197,7 +191,9 @@ def _from_kspace(data: np.ndarray, given: Recording, layout: str) -> Task:
     return Task("k-space", [A], data[known], grid, same_units=False)
 
 
-def _from_sinogram(data: np.ndarray, given: Recording, text: str) -> Task:
+def _from_sinogram(
+    data: np.ndarray, given: Recording, text: str, center: float | str | None
+) -> Task:
     if data.ndim != 3:
         raise InputError(
             f"{given.name} is {dimensions(data.shape[:-1])}, but a sinogram has two axes; for a "
@@ -217,8 +213,19 @@ def _from_sinogram(data: np.ndarray, given: Recording, text: str) -> Task:
         )
     if count > 2 and np.ptp(angles) <= 2 * np.pi:
         raise InputError(f"the angles span only {np.ptp(angles):.3g}; give degrees, not radians")
-    task = _sampled("tomography", [operators.radon((side, side), angles)], data, (side, side))
-    return task._replace(same_units=False)
+    if center == "auto":
+        center = operators.find_center(_filled(data).mean(axis=-1), angles)
+        report.note(f"{given.name}: found the axis of rotation under cell {center:.2f}")
+    A = operators.radon((side, side), angles, center=center)
+    return Task("tomography", [A], data.reshape(-1, channels), (side, side), same_units=False)
+
+
+def _filled(data: np.ndarray) -> np.ndarray:
+    """With the nearest known reading in place of each missing one."""
+    nearest = scipy.ndimage.distance_transform_edt(
+        np.isnan(data), return_distances=False, return_indices=True
+    )
+    return data[tuple(nearest)]
 
 
 def _angles(text: str, count: int) -> np.ndarray:

@@ -14,7 +14,22 @@ class Hint(enum.IntFlag):
     MISFIT = 32
     NO_MEAN = 64
     CUT_FRAME = 128
+    WRONG_OPERATOR = 256
+    OFF_AXIS = 512
+    TRUNCATED = 1024
+    RADIANS = 2048
 
+
+IMAGE_FAULTS = (
+    Hint.UNPREDICTED
+    | Hint.MISFIT
+    | Hint.NO_MEAN
+    | Hint.WRONG_OPERATOR
+    | Hint.OFF_AXIS
+    | Hint.TRUNCATED
+    | Hint.RADIANS
+)
+"""Each of these is a reason for `restore` to call its fit poor."""
 
 ADVICE = {
     Hint.BASELINE: (
@@ -47,6 +62,19 @@ ADVICE = {
         "y looks cut from a larger scene, which this convolution does not allow for, so the "
         'readings near its edge were left out. mode="valid" on a larger shape would use them.'
     ),
+    Hint.WRONG_OPERATOR: (
+        "x misses y by far more than y's own roughness shows of noise, so A does not describe y. "
+        "Check the order of y (it may be transposed), and A's angles, trajectory or coil maps."
+    ),
+    Hint.OFF_AXIS: (
+        "The sinogram is symmetric about another cell than A's axis of rotation: give radon "
+        "center=operators.find_center(sinogram, angles)."
+    ),
+    Hint.TRUNCATED: (
+        "The sinogram does not fall to 0 at the edge of the detector. If the sample is wider than "
+        "that, restore a shape that holds all of it; if y is counts, pass -log(counts / flat)."
+    ),
+    Hint.RADIANS: "The angles span at most 2π degrees. If they are radians, convert them.",
 }
 
 

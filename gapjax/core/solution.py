@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gapjax.core.hints import Hint, advice
+from gapjax.core.hints import IMAGE_FAULTS, Hint, advice
 from gapjax.core.numerics import is_traced
 
 
@@ -158,6 +158,8 @@ class Solution:
         code, hinted = Status(int(self.status)), advice(int(self.hints))
         if self.verified:
             return f"{code.message}; verified: a few atoms reproduce y to rounding error"
+        if code == Status.POOR_FIT and int(self.hints) & IMAGE_FAULTS:
+            return f"poor fit: do not trust x. {hinted}"
         if code in (Status.DIVERGED, Status.INVALID_INPUT, Status.POOR_FIT):
             return f"{code.message}. NOT verified. {hinted}".rstrip()
         if code == Status.CONVERGED and self._is_ordinary():

@@ -21,6 +21,10 @@ FINE_SHARE = 0.3
 EQUAL, MOST_EQUAL = 1e-6, 0.6
 """A block has no noise if more than the second share of its steps are below the first size."""
 
+MOST_LEVEL_LINES = 0.25
+"""Ours. A block with this share of level rows or columns lies on the edge of a bar or a margin. A
+step through its middle has odd frequencies alone, and so would pass for a flat block's noise."""
+
 LEAST_KNOWN = 0.85
 """A block is read if this share of it was measured. What was filled in has no noise."""
 
@@ -92,6 +96,9 @@ def blocks(x: Array, known: Array | None = None) -> Blocks:
     if known is not None:
         whole = cut(known.astype(x.dtype)).mean((0, 1, 3)) >= LEAST_KNOWN
     noisy = whole & (equal < MOST_EQUAL)
+    for axis in np.flatnonzero(np.greater(size, 2)):
+        spans = xp.ptp(pixels.reshape(*pixels.shape[:3], *size), 3 + int(axis)).max((0, 1))
+        noisy &= (spans <= EQUAL).reshape(len(spans), -1).mean(1) < MOST_LEVEL_LINES
     return Blocks(
         size=size,
         counts=tuple(map(len, places)),

@@ -10,8 +10,11 @@ from gapjax.core.numerics import namespace, nonzero
 from gapjax.imaging.view import View, kernel
 from gapjax.operators._base import Operator, Product, Scaled
 from gapjax.operators._convolution import Convolution
-from gapjax.operators._mri import Sense
+from gapjax.operators._fourier import Fourier
+from gapjax.operators._mri import Centred, Sense
 from gapjax.operators._nufft import Nufft
+from gapjax.operators._radon import Radon
+from gapjax.operators._sample import Diagonal, Sample
 from gapjax.operators._stack import VStack
 
 CROWDED = 1.5
@@ -32,6 +35,29 @@ def frame(A: Operator) -> tuple[int, ...] | None:
     if not isinstance(A, Convolution):
         return None
     return tuple(n for n in A.kept if n > 1) or None
+
+
+def is_scan(A: Operator) -> bool:
+    """Whether the readings are k-space, in the order in which a scanner took them."""
+    return isinstance(A, Sense | Nufft)
+
+
+def reading_shapes(A: Operator, grid: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """The ways to arrange Ax that A's structure shows, for an x on this grid."""
+    if isinstance(A, Radon):
+        return [(A.shape[0] // A.directions.shape[-2], A.directions.shape[-2])]
+    if isinstance(A, Convolution):
+        return [A.kept]
+    if isinstance(A, Nufft):
+        return [A.arranged] if A.arranged else []
+    if isinstance(A, Sense):
+        each = [(A.encoding.shape[0],), *reading_shapes(A.encoding, grid)]
+        return [(A.coils.shape[-2], *shape) for shape in each]
+    if isinstance(A, Sample | Diagonal | Fourier | Centred) and A.shape[0] == math.prod(grid):
+        return [grid]
+    if isinstance(A, Product) and isinstance(A.left, Diagonal):
+        return reading_shapes(A.right, grid)
+    return reading_shapes(A.left, ()) if isinstance(A, Product) else []
 
 
 def density_weights(A: Operator, weights: Array) -> Array:

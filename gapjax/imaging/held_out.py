@@ -12,13 +12,12 @@ from jax import Array
 
 from gapjax.core.numerics import namespace, nonzero, uniform
 from gapjax.imaging.admm import Assessment
-from gapjax.imaging.geometry import frame
+from gapjax.imaging.geometry import frame, is_scan
 from gapjax.imaging.grids import signs
 from gapjax.imaging.least_squares import dot
 from gapjax.imaging.noise_level import noise_variances, unit_detail
 from gapjax.imaging.problem import Problem
 from gapjax.operators._mri import Sense
-from gapjax.operators._nufft import Nufft
 
 ROWS, LEAST_SHARE, MOST_SHARE = 1000, 0.02, 0.06
 """About this many rows are held out, which gives their error to 5%, within these shares of all."""
@@ -59,8 +58,8 @@ def held_out_rows(problem: Problem) -> Array:
         blocks = uniform(tuple(math.ceil(n / BLOCK) for n in grid), y, 0) < MOST_SHARE
         return A.used & blocks[np.ix_(*(np.arange(n) // BLOCK for n in grid))].ravel()
     coils = len(A.A.coils) if isinstance(A.A, Sense) else 1  # they hold out the same frequencies
-    is_scan = isinstance(A.A, Sense | Nufft) and share * rows >= LEAST_RUNS * RUN * coils
-    runs = np.arange(rows // coils) // (RUN if is_scan else 1)
+    has_runs = is_scan(A.A) and share * rows >= LEAST_RUNS * RUN * coils
+    runs = np.arange(rows // coils) // (RUN if has_runs else 1)
     held = A.used & xp.tile((uniform((runs[-1].item() + 1,), y, 0) < share)[runs], coils)
     if len(y) == A.layout.parts:
         return held
@@ -80,7 +79,7 @@ def assessor(problem: Problem, has_held_out: Array) -> Callable[[Array, Array, A
         if unit is None:
             return Assessment(xp.asarray(problem.noise), error, misfit)
         # Texture is alike in all channels and noise is not, so the quietest mixture tells most.
-        noise = inflation * noise_variances(problem, unit, x).min()
+        noise = inflation * xp.minimum(noise_variances(problem, unit, x).min(), problem.most_noise)
         noise = xp.maximum(noise, MISFIT_SHARE * misfit)
         noise = xp.where(has_held_out, xp.minimum(noise, ERROR_MULTIPLE * error), noise)
         return Assessment(xp.maximum(noise, problem.least_noise), error, misfit)

@@ -12,6 +12,8 @@ from gapjax.core.loops import repeat, run, select, when, while_loop
 from gapjax.core.numerics import namespace, nonzero, norm
 from gapjax.imaging import admm
 from gapjax.imaging.admm import Annealing, Assessment, Iterate, Levels, Schedule, State
+from gapjax.imaging.gain_errors import gain_weights
+from gapjax.imaging.geometry import is_scan
 from gapjax.imaging.held_out import assessor, best_share, held_out_rows
 from gapjax.imaging.least_squares import ridge
 from gapjax.imaging.priors import Prior
@@ -23,6 +25,9 @@ from gapjax.imaging.problem import Problem
 
 FIRST_NOISE = 1e-4
 """The variance of the noise until it is first read: 40 dB below the spread of x."""
+
+REFIT_SIGMA, REFIT_STEPS = 0.1, 15
+"""Of the first prior, once a scan's strongest samples have lost weight."""
 
 INFLATION, MOST_INFLATIONS, INFLATION_STEPS = 3.0, 4, 6
 """The noise's variance is raised by this factor, at most so often, and x is given so many steps."""
@@ -82,6 +87,8 @@ class Estimate(NamedTuple):
     error: Array  # the variance with which x predicts a reading that it was not shown
     is_tested: Array  # there were readings to hold out
     steps: Array
+    weights: Array  # that the readings turned out to need
+    gain_error: Array  # their errors over their sizes
 
 
 class _Tested(NamedTuple):
@@ -91,13 +98,15 @@ class _Tested(NamedTuple):
     states: list[State]
     shares: list[Array]  # in the blend; they sum to 1
     error: Array  # of the blend
-    inflation: Array  # of the noise
 
 
 def inverted(problem: Problem, supplied: Prior | None, tick: Callable[[], Any]) -> Estimate:
     """Tests the priors without the held-out rows, lets each go on with all, and blends them."""
     xp, rows = namespace(problem.y), held_out_rows(problem)
-    tested = _tested(problem.only(~rows), problem.only(rows), supplied, tick)
+    first = _first_fit(problem, rows, first_schedule(supplied), tick)
+    problem = problem.weighted(first.weights)
+    later = [] if supplied else later_schedules(problem.start.shape[2:])
+    tested = _tested(problem.only(~rows), problem.only(rows), first, later, tick)
     assess = assessor(problem, rows.any())
 
     def with_all_rows(schedule: Schedule, state: State, share: Array) -> State:
@@ -109,7 +118,7 @@ def inverted(problem: Problem, supplied: Prior | None, tick: Callable[[], Any]) 
             problem=problem,
             schedule=schedule._replace(steps=steps, extra=schedule.extra * (share > 1 / 2)),
             start=state,
-            assess=functools.partial(assess, tested.inflation, assessed.error),
+            assess=functools.partial(assess, first.inflation, assessed.error),
             rival=ROUGHLY * tested.error,
             tick=tick,
         )
@@ -127,7 +136,7 @@ def inverted(problem: Problem, supplied: Prior | None, tick: Callable[[], Any]) 
     mu = xp.maximum(LAST_PENALTY * noise / variance, LEAST_LAST_PENALTY)
     x = ridge(problem.active(x), problem.y, x, mu, LAST_STEPS)
     steps = xp.asarray(sum(state.steps for state in tested.states + fits), np.int32)
-    return Estimate(x, noise, tested.error, rows.any(), steps)
+    return Estimate(x, noise, tested.error, rows.any(), steps, first.weights, first.gain_error)
 
 
 class _Blend(NamedTuple):
@@ -137,39 +146,77 @@ class _Blend(NamedTuple):
     variance: Array  # σ²
 
 
+def _annealed(
+    shown: Problem,
+    hidden: Problem,
+    schedule: Schedule,
+    blend: _Blend,
+    inflation: Array,
+    tick: Callable[[], Any],
+) -> State:
+    """One prior's fit to the rows that are shown, from the blend of those before it."""
+    one, assess = namespace(shown.y).ones_like(inflation), assessor(shown, hidden.readings > 0)
+    variance = blend.variance if schedule.sigma is None else schedule.sigma**2 * one
+    levels = Levels(variance, Assessment(blend.noise, error=one, misfit=one), gaining=one > 0)
+    engine = Annealing(
+        problem=shown,
+        schedule=schedule,
+        start=State(Iterate.at(blend.x, schedule.prior), blend.x, levels),
+        assess=lambda x: assess(inflation, hidden.variance(hidden.residual(x)), x),
+        rival=hidden.variance(blend.errors),
+        tick=tick,
+    )
+    return run(engine)
+
+
+class _First(NamedTuple):
+    """The first prior's fit, and what it has shown of the noise."""
+
+    schedule: Schedule
+    state: State
+    weights: Array
+    gain_error: Array
+    inflation: Array
+
+
+def _first_fit(
+    problem: Problem, rows: Array, schedule: Schedule, tick: Callable[[], Any]
+) -> _First:
+    """Errors beyond the noise that was read are put down to a scan's gain, or else to noise."""
+    xp, shown, hidden = namespace(problem.y), problem.only(~rows), problem.only(rows)
+    one, weights = xp.ones((), problem.y.dtype), xp.ones_like(problem.A.gain)
+    noise = one * (FIRST_NOISE if problem.noise is None else problem.noise)
+    start = _Blend(problem.start, hidden.residual(problem.start), noise, one)
+    state, gain_error = _annealed(shown, hidden, schedule, start, one, tick), 0 * one
+    if problem.noise is not None:
+        return _First(schedule, state, weights, gain_error, one)
+
+    if is_scan(problem.A.A) and problem.A.taps is None:
+        x, noise = state.mean, state.levels.assessed.noise
+        weights, gain_error = gain_weights(problem, shown, x, noise)
+        shown, hidden = shown.weighted(weights), hidden.weighted(weights)
+        again = schedule._replace(sigma=REFIT_SIGMA, steps=REFIT_STEPS)
+        start = _Blend(x, hidden.residual(x), noise, one)
+        refit = functools.partial(_annealed, shown, hidden, again, start, one, tick)
+        state = when(weights.min() < 1 / 2, refit, state)
+    state, inflation = _inflated(shown, hidden, schedule.prior, state, weights.min() >= 1 / 2)
+    return _First(schedule, state, weights, gain_error, inflation)
+
+
 def _tested(
-    shown: Problem, hidden: Problem, supplied: Prior | None, tick: Callable[[], Any]
+    shown: Problem, hidden: Problem, first: _First, later: list[Schedule], tick: Callable[[], Any]
 ) -> _Tested:
     """Runs each prior from the blend of those before it, and adds it to the blend."""
-    one = namespace(shown.y).ones((), shown.y.dtype)
-    assess = assessor(shown, hidden.readings > 0)
-
-    def annealed(schedule: Schedule, blend: _Blend, inflation: Array) -> State:
-        variance = blend.variance if schedule.sigma is None else schedule.sigma**2 * one
-        levels = Levels(variance, Assessment(blend.noise, error=one, misfit=one), gaining=one > 0)
-        engine = Annealing(
-            problem=shown,
-            schedule=schedule,
-            start=State(Iterate.at(blend.x, schedule.prior), blend.x, levels),
-            assess=lambda x: assess(inflation, hidden.variance(hidden.residual(x)), x),
-            rival=hidden.variance(blend.errors),
-            tick=tick,
-        )
-        return run(engine)
+    inflation = first.inflation
 
     def alone(state: State) -> _Blend:
         x, levels = state.iterate.x, state.levels
         return _Blend(x, hidden.residual(x), levels.assessed.noise, levels.variance)
 
-    first, noise = first_schedule(supplied), FIRST_NOISE if shown.noise is None else shown.noise
-    blend = _Blend(shown.start, hidden.residual(shown.start), noise * one, one)
-    state, inflation = annealed(first, blend, one), one
-    if shown.noise is None:
-        state, inflation = _inflated(shown, hidden, first.prior, state)
-    later = [] if supplied else later_schedules(shown.start.shape[2:])
-    blend, schedules, states, shares = alone(state), [first], [state], [one]
+    blend, schedules, states = alone(first.state), [first.schedule], [first.state]
+    shares = [namespace(inflation).ones_like(inflation)]
     for schedule in later:
-        state = annealed(schedule, blend, inflation)
+        state = _annealed(shown, hidden, schedule, blend, inflation, tick)
         if isinstance(schedule.prior, Differences):
             prior, state = _softened(shown, hidden, schedule.prior, state, wanted=inflation > 1)
             schedule = schedule._replace(prior=prior)
@@ -179,7 +226,7 @@ def _tested(
         blend = _Blend(*(a + share * (b - a) for a, b in zip(blend, new, strict=True)))
         schedules, states = [*schedules, schedule], [*states, state]
         shares = [*(old * (1 - share) for old in shares), share]
-    return _Tested(schedules, states, shares, hidden.variance(blend.errors), inflation)
+    return _Tested(schedules, states, shares, hidden.variance(blend.errors))
 
 
 def _softened(
@@ -213,7 +260,9 @@ class _Inflation(NamedTuple):
     is_rising: Array
 
 
-def _inflated(shown: Problem, hidden: Problem, prior: Prior, state: State) -> tuple[State, Array]:
+def _inflated(
+    shown: Problem, hidden: Problem, prior: Prior, state: State, wanted: Array
+) -> tuple[State, Array]:
     """Raises the noise for as long as the held-out rows allow. Returns the fit, and the factor.
 
     The finest detail understates noise that is smeared, and misses the error of A itself. Both
@@ -246,6 +295,8 @@ def _inflated(shown: Problem, hidden: Problem, prior: Prior, state: State) -> tu
     most_coverage = xp.minimum((shown.readings + hidden.readings) / shown.start.size, 1)
     amplifies = shown.coverage < WELL_CONDITIONED * most_coverage
     error = hidden.variance(hidden.residual(state.iterate.x))
-    first = _Inflation(state, xp.ones_like(error), error, amplifies & (hidden.readings > 0))
+    first = _Inflation(
+        state, xp.ones_like(error), error, wanted & amplifies & (hidden.readings > 0)
+    )
     found = while_loop(lambda last: last.is_rising, raised, first)
     return found.state, found.factor

@@ -38,7 +38,8 @@ class Data(NamedTuple):
     noise_std: Array | None  # in each real, whitened reading, if the caller gave it
     saturated: Array | None  # 1 where Ax is at least y, −1 where it is at most y, else 0
     positive: bool
-    least_noise_std: Any = 0.0  # what the readings themselves have shown
+    least_noise_std: Any = 0.0  # these two bounds are what the readings themselves have shown
+    most_noise_std: Any = math.inf
     is_smeared: Any = False  # they have shown that the finest detail understates the noise
 
 
@@ -51,6 +52,7 @@ class Problem(NamedTuple):
     coverage: Array  # the mean square norm of a column of A: the share of x that is measured
     noise: Array | None  # its variance, if the caller gave it
     least_noise: Array
+    most_noise: Array
     is_smeared: Any
     saturated: Array | None
     lowest: Array | None  # a bound on x
@@ -63,6 +65,15 @@ class Problem(NamedTuple):
 
     def only(self, rows: Array) -> "Problem":
         return self._replace(A=self.A.only(rows), y=self.y * rows)
+
+    def weighted(self, weights: Array) -> "Problem":
+        """Where A has a filter, the weights must all be 1."""
+        return self._replace(A=self.A.weighted(weights), y=self.y * weights**0.5)
+
+    @property
+    def with_mean(self) -> Array:
+        """y, and what the mean of x adds to it."""
+        return self.y + self.A.matvec(self.units.offset / self.units.spread)
 
     def active(self, x: Array) -> View:
         """A without the saturated readings that x already accounts for, which cost nothing."""
@@ -108,6 +119,7 @@ def in_working_units(data: Data) -> Problem:
         coverage=coverage,
         noise=None if data.noise_std is None else (data.noise_std / spread) ** 2,
         least_noise=(data.least_noise_std / spread) ** 2,
+        most_noise=(data.most_noise_std / spread) ** 2,
         is_smeared=data.is_smeared,
         saturated=data.saturated,
         lowest=-offset / spread if data.positive else None,

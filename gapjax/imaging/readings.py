@@ -15,18 +15,20 @@ from gapjax.imaging.brightness import learned_law
 from gapjax.imaging.first_estimate import smooth_fit
 from gapjax.imaging.geometry import frame
 from gapjax.imaging.grids import blur, signs
+from gapjax.imaging.noise_floor import Periodogram
 from gapjax.imaging.priors.patches import Patches
 from gapjax.imaging.problem import Data, Problem, in_working_units
-from gapjax.imaging.spectrum import smeared_variance
 from gapjax.imaging.view import View, kernel
+from gapjax.operators._convolution import Convolution
 from gapjax.whitening import colour
 from gapjax.whitening.counts import FEWEST_COUNTS, count_variance
 
 LOCAL_PASSES = 4
 """Of `blur`, for a local mean: a Gaussian of 1.4 pixels, which hardly follows one pixel's noise."""
 
-SMEARED_SHARE = 0.75
-"""Of a smeared frame's middle frequencies, this share is taken as noise; the rest as texture."""
+MIDDLE, SMEARED = (0.4, 0.64), 2.0
+"""Ours. A band of frequencies, where 1 is the highest. If its floor is surely this many times that
+of the whole spectrum, the camera has smeared the noise."""
 
 CAUTION = 3.0
 """A rough fit takes the noise as this many times its own misfit, so that it fits little noise."""
@@ -61,22 +63,28 @@ LEAST_LEVEL = 1e-10
 
 
 def as_a_frame(data: Data, expects_counts: bool) -> Data:
-    """If y is a blurred frame, reads from y itself how its noise varies and if it is smeared."""
+    """If y is a blurred frame, reads from y itself how its noise varies, and its bounds."""
     grid = frame(data.A.A)
-    if grid is None:
+    if grid is None or not isinstance(data.A.A, Convolution):
         return data
     xp = namespace(data.y)
     picture = data.y.reshape(*data.y.shape[:2], *grid)
     used = xp.broadcast_to(data.A.used, data.y.shape).reshape(picture.shape)
-    pieces = blocks(picture, used)
-    law = learned_law(pieces, expects_counts)
-    is_uneven = (law.gain != 0) & (data.A.gain.max() == xp.where(data.A.used, data.A.gain, 1).min())
+    spectrum = Periodogram.of(data.A.A, data.y)
+    most, middle = spectrum.floor().most, spectrum.floor(*MIDDLE).least
+    is_smeared = middle > SMEARED * most
+
+    law = learned_law(blocks(picture, used), expects_counts)
     variance = law.variance(_local_mean(used.astype(picture.dtype), picture)[:1])
     variance = xp.maximum(variance, FEWEST_COUNTS * law.gain**2).reshape(data.A.gain.shape)
+    is_uneven = (law.gain != 0) & (data.A.gain.max() == xp.where(data.A.used, data.A.gain, 1).min())
+    # Detail that the blur lets through can differ with brightness too, but it is not in the floor.
+    is_uneven &= (variance.mean((0, 1)) * spectrum.window.ravel() ** 2).sum() < SMEARED * most
     A, mean = _evened(data.A, xp.where(is_uneven, variance, 1))
-    smeared = smeared_variance(pieces)
-    least = xp.maximum(is_uneven * mean, SMEARED_SHARE * smeared)
-    return data._replace(A=A, least_noise_std=least**0.5, is_smeared=smeared > 0)
+    least = xp.maximum(is_uneven * mean, is_smeared * middle)
+    return data._replace(
+        A=A, least_noise_std=least**0.5, most_noise_std=most**0.5, is_smeared=is_smeared
+    )
 
 
 @kernel

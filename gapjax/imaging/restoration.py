@@ -14,6 +14,7 @@ from gapjax.imaging.geometry import density_weights, frame, wrong_border
 from gapjax.imaging.grids import channel_means
 from gapjax.imaging.inversion import Estimate, first_schedule, inverted, later_schedules
 from gapjax.imaging.least_squares import dot
+from gapjax.imaging.mismatch import mismatch
 from gapjax.imaging.priors import Prior
 from gapjax.imaging.priors.supplied import Denoiser, Supplied
 from gapjax.imaging.problem import UNSEEN, Data, Problem, gain_and_coverage, in_working_units
@@ -45,8 +46,8 @@ ROUNDING = 1e-10
 SEEN = 100 * UNSEEN
 """A mean with less squared gain than this, beside a typical direction's, is not measured."""
 
-DOUBTS = Hint.UNPREDICTED | Hint.MISFIT | Hint.NO_MEAN
-"""The hints that make a fit poor."""
+MOST_GAIN_ERROR = 0.25
+"""Ours. A scan whose strong samples are missed by this share has a wrong trajectory or coils."""
 
 
 class Knowledge(NamedTuple):
@@ -86,16 +87,20 @@ def restored(A: View, y: Array, knowledge: Knowledge, tick: Callable[[], Any]) -
     estimate = _estimated(problem, knowledge.model, supplied, tick)
     # 4. Judge the x that is returned.
     x = problem.bounded(estimate.x)
-    hints = _doubts(problem, estimate._replace(x=x)) + Hint.CUT_FRAME.value * border.any()
+    hints = _doubts(problem.weighted(estimate.weights), estimate._replace(x=x))
+    hints += Hint.CUT_FRAME.value * border.any()
 
     used = problem.active(x).used
     x = problem.units.of_data(x)
     x = xp.maximum(x, 0) if knowledge.positive else x  # only rounding is left to cut
+    fitted = A.readings(x)
+    if not isinstance(A.A, Sample) and not isinstance(knowledge.model, Coloured):
+        hints |= mismatch(A.A, data.y, fitted, used) * (coverage < COMPLETE)
     overflows = all_finite(estimate.x) & ~all_finite(x * peak)
     return Restored(
         x=x * peak,
         noise_std=xp.sqrt(estimate.noise) * problem.units.spread * peak,
-        residual_norm=norm(A.whiten(data.y - A.readings(x)) * used) * peak,
+        residual_norm=norm(A.whiten(data.y - fitted) * used) * peak,
         valid=xp.isfinite(gain) & (gain > 0) & ~overflows,
         hints=hints.astype(np.int32),
         iterations=estimate.steps,
@@ -155,7 +160,8 @@ def _estimated(
         lambda: denoising.picture_noise(filled(x), known, problem.noise, model),
         denoising.no_noise(x),
     )
-    first = Estimate(x, noise.variance, noise.variance, xp.asarray(True), xp.zeros((), np.int32))
+    level, steps, weights = noise.variance, xp.zeros((), np.int32), xp.ones_like(A.gain)
+    first = Estimate(x, level, level, xp.asarray(True), steps, weights, gain_error=0 * level)
     first = when(~is_complete, lambda: inverted(problem, supplied, tick), first)
 
     is_noisy = noise.variance > NOISY * first.error
@@ -163,15 +169,14 @@ def _estimated(
     def denoise() -> Estimate:
         x = denoising.denoised(filled(first.x), noise, supplied, tick)
         steps = first.steps + (1 if supplied else denoising.calls(x.shape[2:]))
-        return Estimate(x, noise.in_readings, noise.in_readings, first.is_tested, steps)
+        return first._replace(x=x, noise=noise.in_readings, error=noise.in_readings, steps=steps)
 
     return when(is_complete | ~noise.is_plain | is_noisy, denoise, first)
 
 
 def _doubts(problem: Problem, estimate: Estimate) -> Array:
-    """The bits of `DOUBTS` that hold."""
-    A, y, units = problem.A, problem.y, problem.units
-    with_mean = y + A.matvec(units.offset / units.spread)
+    """The hints that the fit itself gives."""
+    A, y, with_mean = problem.A, problem.y, problem.with_mean
     rounding = ROUNDING * dot(with_mean, with_mean)
 
     surprise = estimate.error - (0 if problem.noise is None else problem.noise)
@@ -185,4 +190,5 @@ def _doubts(problem: Problem, estimate: Estimate) -> Array:
     mean_gain = channel_means(A.rmatvec(A.matvec(0 * estimate.x + 1))).sum(0).min()
     sees_mean = mean_gain > SEEN * problem.coverage
     failed = {Hint.UNPREDICTED: ~predicts, Hint.MISFIT: ~fits, Hint.NO_MEAN: ~sees_mean}
+    failed[Hint.WRONG_OPERATOR] = estimate.gain_error > MOST_GAIN_ERROR
     return namespace(y).stack([hint.value * holds for hint, holds in failed.items()]).sum()

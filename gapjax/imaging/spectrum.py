@@ -47,9 +47,6 @@ MOST_POWER = 0.25
 LINE_SLACK = 2.0
 """No band's noise is more than this many times what the whole spectrum has between its lines."""
 
-SMEARED = 2.0
-"""A blur leaves so little texture in the third band that twice the white level is noise."""
-
 RANGE = 1e-4
 """No frequency or channel is taken to have less than this share of the strongest noise."""
 
@@ -76,16 +73,6 @@ def noise_spectrum(x: Array, blocks: Blocks, least: Array, expected: bool) -> Ar
         spectrum = xp.where(is_coloured[:, None], coloured, spectrum)
     spectrum = spectrum * xp.maximum(least / nonzero(white.mean()), 1)
     return xp.maximum(spectrum, RANGE * spectrum.max()).reshape(channels, *blocks.size)
-
-
-def smeared_variance(blocks: Blocks) -> Array:
-    """The middle frequencies' power in a blurred frame, if it is far above the top ones'; else 0.
-
-    In a small frame even the flattest blocks hold edges, so it gives no such sign.
-    """
-    flattest = _flat_powers(blocks)[0].mean(0)
-    middle, top = mean_of(flattest, _rings(blocks.radius)[2]), mean_of(flattest, blocks.fine)
-    return middle * ((middle > SMEARED * top) & (FLATTEST * blocks.usable.sum() >= LEAST_BLOCKS))
 
 
 def _rings(radius: np.ndarray) -> np.ndarray:

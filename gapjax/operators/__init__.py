@@ -6,6 +6,7 @@ Each function returns an `Operator`: a pytree with `A @ x`, `A.H @ y`, `A @ B`, 
 
 from gapjax.operators import _foreign  # noqa: F401  (it registers its adapter)
 from gapjax.operators._base import Operator
+from gapjax.operators._center import find_center
 from gapjax.operators._convolution import convolution
 from gapjax.operators._dct import dct, random_dct
 from gapjax.operators._fourier import fourier
@@ -24,6 +25,7 @@ __all__ = [
     "convolution",
     "dct",
     "diagonal",
+    "find_center",
     "fourier",
     "from_functions",
     "from_matrix",

@@ -32,6 +32,9 @@ TOLERANCE = 1e-5
 OVERSAMPLING = 2
 """The size of the finer grid over that of the image, along each axis."""
 
+MOST_SPAN = 1.05
+"""Of a trajectory along an axis, in periods. A measured one may overshoot the band a little."""
+
 
 @pytree
 class Nufft(Operator):
@@ -42,6 +45,8 @@ class Nufft(Operator):
     corrections: tuple[Array, ...]  # what each pixel is multiplied by, to undo the kernel
     grid: tuple[int, ...] = static()
     fine: tuple[int, ...] = static()
+    # How the points were arranged. The default serves operators that were pickled without it.
+    arranged: tuple[int, ...] | None = static(default=None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -134,7 +139,7 @@ def nufft(points: Any, shape: Any) -> Operator:
         shape: The length of the signal, or the shape of the image or volume.
     """
     grid = as_shape(shape)
-    points = _as_points(points, len(grid))
+    points, arranged = _as_points(points, len(grid))
     kernel = _nufftax().compute_kernel_params(TOLERANCE, OVERSAMPLING)
     fine = tuple(scipy.fft.next_fast_len(OVERSAMPLING * max(n, kernel.nspread), True) for n in grid)
     axes = []
@@ -143,25 +148,32 @@ def nufft(points: Any, shape: Any) -> Operator:
         fraction = (frequencies * length - cell).astype(working_dtype(np.float64))
         axes.append(_along_axis(cell.astype(np.int32), fraction, kernel, size, length))
     cells, weights, corrections = zip(*axes, strict=True)
-    return Nufft(cells, weights, corrections, grid, fine)
+    return Nufft(cells, weights, corrections, grid, fine, arranged)
 
 
-def _as_points(points: Any, ndim: int) -> Any:
-    """Real numbers of shape (M, ndim), with all the digits that they came with."""
+def _as_points(points: Any, ndim: int) -> tuple[Any, tuple[int, ...] | None]:
+    """Real numbers of shape (M, ndim), with all the digits that they came with; and their axes."""
     points = as_array(points, "points", narrow=False)
     if ndim == 1 and points.ndim == 1:
         points = points[:, None]
     if points.ndim < 2 or points.shape[-1] != ndim or not points.size or jnp.iscomplexobj(points):
         raise ValueError(
             f"points must be real, of shape (M, {ndim}) with a column for each axis, but they are "
-            f"{points.dtype} of shape {points.shape}"
+            f"{points.dtype} of shape {points.shape}. Of BART's (3, samples, spokes), pass "
+            f"np.moveaxis(traj.real, 0, -1)[..., :{ndim}] / shape"
         )
+    arranged = points.shape[:-1] if points.ndim > 2 else None
     if is_traced(points):
-        return points.reshape(-1, ndim).astype(working_dtype(points.dtype))
+        return points.reshape(-1, ndim).astype(working_dtype(points.dtype)), arranged
     points = np.asarray(points, np.float64).reshape(-1, ndim)
     if (largest := abs(points).max()) > 1:  # from 0 to 1 is as good as from −0.5 to 0.5
         raise ValueError(
             f"points must be in cycles a pixel, from -0.5 to 0.5, but they reach {largest:.3g}. "
             "Divide sigpy's or BART's coordinates by the image's shape, and radians by 2π"
         )
-    return points
+    if (span := np.ptp(points, axis=0).max()) > MOST_SPAN:
+        raise ValueError(
+            f"points must be in cycles a pixel, from -0.5 to 0.5, but they span {span:.3g} "
+            "periods, and would wrap round. Halve those that run from -1 to 1"
+        )
+    return points, arranged

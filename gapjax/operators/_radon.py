@@ -169,17 +169,13 @@ def radon(
             `circle`, and otherwise ⌈√2·max(shape)⌉.
         center: The cell under the axis of rotation, counted from 0; by default `cells // 2`. It may
             be a fraction, and is data too. In the image, the axis is pixel `shape // 2`.
+            `find_center` reads it from a sinogram.
         circle: Whether the object lies within the circle inscribed in the image. If not, the beams
             are long enough to cross the corners too.
     """
     if np.shape(shape) != (2,):
         raise ValueError(f"shape must be the (height, width) of the image, not {shape}")
-    angles = as_array(angles, "angles")
-    if angles.ndim != 1 or not angles.size or jnp.iscomplexobj(angles):
-        raise ValueError(
-            f"angles must be a list of real numbers, in degrees, not {angles.dtype} of shape "
-            f"{angles.shape}; for n even views use np.linspace(0, 180, n, endpoint=False)"
-        )
+    angles = as_angles(angles)
     xp, dtype = namespace(angles), working_dtype(np.float64)
     turns = xp.deg2rad(angles.astype(np.float64 if xp is np else dtype))
     directions = jnp.asarray(xp.stack([xp.cos(turns), xp.sin(turns)], axis=1), dtype)
@@ -188,3 +184,13 @@ def radon(
     center = cells // 2 if center is None else center
     check_number(center, "center, the cell under the axis of rotation,", 0, cells - 1)
     return Radon(directions, grid, bool(circle), cells, jnp.asarray(center, dtype) - cells // 2)
+
+
+def as_angles(angles: Any) -> Any:
+    angles = as_array(angles, "angles")
+    if angles.ndim != 1 or not angles.size or jnp.iscomplexobj(angles):
+        raise ValueError(
+            f"angles must be a list of real numbers, in degrees, not {angles.dtype} of shape "
+            f"{angles.shape}; for n even views use np.linspace(0, 180, n, endpoint=False)"
+        )
+    return angles

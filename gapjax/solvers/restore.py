@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import itertools
 import math
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +14,9 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from gapjax.core import interrupts
+from gapjax.core import devices, interrupts
 from gapjax.core.arrays import as_array, check_number, drop_zero_imaginary, working_dtype
+from gapjax.core.hints import IMAGE_FAULTS
 from gapjax.core.numerics import (
     all_finite,
     is_complex,
@@ -24,8 +27,10 @@ from gapjax.core.numerics import (
     standard_rules,
 )
 from gapjax.core.solution import ABSENT, Solution, Status, updated
+from gapjax.core.underivable import underivable
+from gapjax.imaging.geometry import reading_shapes
 from gapjax.imaging.priors.supplied import Denoiser
-from gapjax.imaging.restoration import DOUBTS, MODELS, Knowledge, expected_steps, restored
+from gapjax.imaging.restoration import MODELS, Knowledge, expected_steps, restored
 from gapjax.imaging.view import Layout, View, split
 from gapjax.noise._model import NoiseModel
 from gapjax.noise._poisson import Poisson
@@ -64,8 +69,8 @@ def restore(
     Args:
         A: An (M, N) array, sparse matrix or operator, real or complex. N is the size of x or, with
             `channel_axis`, of one channel: A then measures each channel alike.
-        y: The M measurements, in any shape. Where A measures one channel, y has the channels
-            first if x has, and last if x has; it may be flattened.
+        y: The M measurements, in any shape but the transpose of what A gives. Where A measures
+            one channel, y has the channels first if x has, and last if x has; it may be flat.
         shape: The shape of x: one to three axes, and one more for `channel_axis`.
         noise_std: The standard deviation of the noise in each measurement; 0 for none. By default
             it is learned.
@@ -85,8 +90,8 @@ def restore(
 
     Returns:
         A `Solution` whose `x` has this `shape`. Its status is `POOR_FIT` if x does not predict the
-        held-out measurements, if it misses y by far more than the noise, or if A does not measure
-        the mean of x.
+        held-out measurements, if it misses y by far more than the noise, if A's geometry does not
+        suit y, or if A does not measure the mean of x. Its message names the likely cause.
 
     Example:
         >>> known = ~np.isnan(image)
@@ -109,31 +114,80 @@ def restore(
     layout = Layout(shape, channel_axis, 2 if is_complex(y) and not (real or positive) else 1)
     supplied = None if denoiser is None else Denoiser.of(denoiser, shape, real_dtype(y))
 
-    in_python = calls_python(A) or (supplied is not None and not supplied.is_jax)
-    traced = is_traced(A, y, weights, noise_std, noise, jnp.zeros(()))
-    if traced or not (in_python or jax.default_backend() == "cpu"):
-        # A denoiser may hold anything, so what is compiled for one is not kept.
-        run = _compiled if supplied is None else _compiled_with(supplied)
-        solution = run(A, layout, y, weights, noise_std, noise, positive)
+    task = underivable(_Task(A, layout, y, weights, noise_std, noise, supplied), "restore")
+    if is_traced(task, jnp.zeros(())):
+        solution = _traced(task, positive)
     else:
-        A = Eager(A) if calls_python(A) else jax.device_put(A)
-        y, weights, noise_std, noise = jax.tree.map(np.asarray, (y, weights, noise_std, noise))
-        with interrupts.prompt(), _bar(layout, supplied is not None, progress) as tick:
-            solution = _solution(
-                A, layout, y, weights, noise_std, noise, positive, denoiser=supplied, tick=tick
-            )
-        if solution.status == Status.INVALID_INPUT:
-            raise ValueError(
-                f"A measures nothing, gives NaN or inf, or needs an x that {y.dtype} cannot hold. "
-                "Check A and its units"
-            )
-        solution = jax.device_put(solution)
+        solution = _at_once(task, positive, progress)
     return updated(solution, background=jnp.zeros(given, y.dtype))
 
 
+class _Task(NamedTuple):
+    A: Operator
+    layout: Layout
+    y: Array
+    weights: Array
+    noise_std: Array | None
+    model: NoiseModel | None
+    denoiser: Denoiser | None
+
+
+def _traced(task: _Task, positive: bool) -> Solution:
+    """A function in Python may hold anything, so what is compiled around one is not kept."""
+    in_python = task.denoiser is not None and task.denoiser.program is None
+    if not in_python:
+        return _compiled(task, positive, None)
+    run = jit(lambda rest: _solution(rest._replace(denoiser=task.denoiser), positive, lambda: None))
+    return run(task._replace(denoiser=None))
+
+
+def _at_once(task: _Task, positive: bool, progress: bool | None) -> Solution:
+    """One program on an accelerator, which keeps x there. Otherwise Python loops over kernels.
+
+    It does with a denoiser too, so that a new one leaves all the other kernels as they are.
+    """
+    A, has_denoiser = task.A, task.denoiser is not None
+    with interrupts.prompt(), _bar(task.layout, has_denoiser, progress) as tick:
+        if has_denoiser or calls_python(A) or devices.on_cpu(task):
+            numbers = task.y, task.weights, task.noise_std, task.model
+            y, weights, noise_std, model = jax.tree.map(np.asarray, numbers)
+            A = Eager(A) if calls_python(A) else jax.device_put(A)
+            task = _Task(A, task.layout, y, weights, noise_std, model, task.denoiser)
+            solution = jax.device_put(_solution(task, positive, tick or (lambda: None)))
+        elif tick is None:
+            solution = interrupts.wait(_compiled(task, positive, None))
+        else:
+            _ticks[number := next(_numbers)] = tick
+            solution = interrupts.wait(_compiled(task, positive, number))
+            jax.effects_barrier()
+    if solution.status == Status.INVALID_INPUT:
+        raise ValueError(
+            f"A measures nothing, gives NaN or inf, or needs an x that {task.y.dtype} cannot hold. "
+            "Check A and its units"
+        )
+    return solution
+
+
+_numbers = itertools.count()
+_ticks: "weakref.WeakValueDictionary[int, Callable[[], None]]" = weakref.WeakValueDictionary()
+
+
+@functools.partial(jit, static_argnames="positive")
+def _compiled(task: _Task, positive: bool, bar: Any) -> Solution:
+    """A `bar` is named by its number in `_ticks`, so that a new one needs no new compilation."""
+
+    def tick() -> None:
+        if bar is not None:
+            jax.debug.callback(lambda number: _ticks.get(int(number), lambda: None)(), bar)
+
+    return _solution(task, positive, tick)
+
+
 @contextlib.contextmanager
-def _bar(layout: Layout, has_denoiser: bool, progress: bool | None) -> Iterator[Callable[[], None]]:
-    """Yields a function to call after each step."""
+def _bar(
+    layout: Layout, has_denoiser: bool, progress: bool | None
+) -> Iterator[Callable[[], None] | None]:
+    """Yields a function to call after each step, unless the bar is hidden."""
     steps = expected_steps(layout.working[2:], has_denoiser)
     hidden, delay = None if progress is None else not progress, 0 if progress else BAR_DELAY
     with tqdm(total=steps, desc="restore", unit="step", disable=hidden, delay=delay) as bar:
@@ -142,22 +196,12 @@ def _bar(layout: Layout, has_denoiser: bool, progress: bool | None) -> Iterator[
             bar.total += bar.n == bar.total  # a prior may run on while it gains
             bar.update()
 
-        yield tick
+        yield None if bar.disable else tick
         bar.total = bar.n
 
 
-def _solution(
-    A: Operator,
-    layout: Layout,
-    y: Array,
-    weights: Array,
-    noise_std: Array | None,
-    model: NoiseModel | None,
-    positive: bool,
-    *,
-    denoiser: Denoiser | None = None,
-    tick: Callable[[], Any] = lambda: None,
-) -> Solution:
+def _solution(task: _Task, positive: bool, tick: Callable[[], Any]) -> Solution:
+    A, layout, y, weights, noise_std, model, denoiser = task
     xp = namespace(y)
     gain = xp.sqrt(weights)[None]
     y = split(xp.where(weights == 0, 0, y))
@@ -170,7 +214,9 @@ def _solution(
     knowledge = Knowledge(noise_std, model, positive, denoiser)
     found = restored(View(A, layout, gain / heaviest), xp.where(valid, y, 0), knowledge, tick)
     x = layout.signal(found.x)
-    status = xp.where(found.hints & DOUBTS.value, Status.POOR_FIT.value, Status.CONVERGED.value)
+    status = xp.where(
+        found.hints & IMAGE_FAULTS.value, Status.POOR_FIT.value, Status.CONVERGED.value
+    )
     status = xp.where(all_finite(x), status, Status.DIVERGED.value)
     valid &= found.valid
     return Solution(
@@ -185,13 +231,6 @@ def _solution(
         std=xp.full(x.shape, ABSENT, y.dtype),
         hints=found.hints * (valid & all_finite(x)),
     )
-
-
-_compiled = jit(_solution, static_argnames="positive")
-
-
-def _compiled_with(denoiser: Denoiser) -> Callable[..., Solution]:
-    return jit(functools.partial(_solution, denoiser=denoiser), static_argnames="positive")
 
 
 def _check_model(noise: Any, y: Any, weights: Any) -> Any:
@@ -226,6 +265,24 @@ def _check_shape(shape: Any, channel_axis: Any) -> tuple[tuple[int, ...], int | 
     return shape, channel_axis
 
 
+def _check_order(
+    A: Operator, given: tuple[int, ...], shape: tuple[int, ...], channel_axis: int | None
+) -> None:
+    """Refuses a y that has the axes of Ax in another order."""
+    if channel_axis is not None:
+        axis = len(given) - 1 if channel_axis == len(shape) - 1 else channel_axis
+        given = given[:axis] + given[axis + 1 :]
+        shape = shape[:channel_axis] + shape[channel_axis + 1 :]
+    found = [n for n in given if n > 1]
+    for expected in reading_shapes(A, shape):
+        wanted = [n for n in expected if n > 1]
+        if found != wanted and sorted(found) == sorted(wanted):
+            raise ValueError(
+                f"A gives readings of shape {expected}, but y has them as {given}: transpose y. "
+                "A sinogram is (cells, angles), and k-space has its coils first"
+            )
+
+
 def _check_data(
     A: Operator, y: Any, weights: Any, shape: tuple[int, ...], channel_axis: int | None
 ) -> tuple[Any, Any]:
@@ -248,6 +305,7 @@ def _check_data(
         )
     y = y.astype(working_dtype(A.dtype, y.dtype))
     given = y.shape
+    _check_order(A, given, shape, channel_axis if uses > 1 else None)
 
     def by_channel(a: Any, name: str) -> Any:
         if a.size == rows:
