@@ -240,7 +240,7 @@ def test_a_matrix_is_sent_to_solve():
 def test_the_table_rounds_each_value_to_its_error():
     found = decompose(atoms.peaks(T, width=9), line(60.3, 9) + hiss(0.01))
     *_, header, row = str(found).splitlines()
-    assert header.split() == ["position", "width", "amplitude", "probability"]
+    assert header.split() == ["position", "width", "amplitude", "area", "probability"]
     position, error = found.parameters["position"][0], found.std["position"][0]
     assert row.split()[:5] == ["1", f"{position:.3f}", "±", f"{error:.3f}", "9"]
 

@@ -144,9 +144,9 @@ class Decays(Family):
     def _calibrated(self, steps: Any) -> Family:
         """A response is measured at another colour than y, and over its own dark counts."""
         assert self.response is not None
-        xp, places = namespace(steps, self.response), np.arange(-1.0, len(self.response) + 1)
-        shifted = xp.interp(places[1:-1] - steps[0], places, xp.pad(self.response, 1))
-        return dataclasses.replace(self, response=shifted - steps[1] * self.response_mean)
+        sizes = zip(steps, self._calibration_steps.values(), strict=True)
+        p: Any = [np.full((1, 1), value) for value in (0, *(n * size for n, size in sizes))]
+        return dataclasses.replace(self, response=self._response(p)[0][0])
 
     @property
     def _calibration_steps(self) -> dict[str, float]:

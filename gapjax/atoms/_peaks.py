@@ -26,6 +26,9 @@ WIDEST_ON_SPLINE = 0.25
 SHAPE_TERMS = 16
 """Ways in which a measured line may depart from the family's shape."""
 
+SHAPE_CORE = 2.0
+"""Half widths within which half of their zeros lie. They then miss about 1% of a tail."""
+
 SHAPE_DECAY = 0.9
 """The size of each of them, relative to the one before it, which is coarser."""
 
@@ -110,7 +113,7 @@ class Peaks(Family):
         """
         xp, z = namespace(*p), self._distance(p)
         envelope = lorentzian(z * z)
-        x = SHAPE_DECAY * z * xp.sqrt(lorentzian(z * z / 2) / 2)
+        x = SHAPE_DECAY * z * xp.sqrt(lorentzian((z / SHAPE_CORE) ** 2)) / SHAPE_CORE
         terms = [envelope, envelope * x]
         while len(terms) < SHAPE_TERMS:
             terms.append(2 * x * terms[-1] - SHAPE_DECAY**2 * terms[-2])

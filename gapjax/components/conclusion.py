@@ -1,35 +1,26 @@
-"""From the best model to what is reported: values, standard errors, and what went wrong."""
+"""From the best model to what is reported: values, probabilities, and what went wrong."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from gapjax.components import fit, search
-from gapjax.components.calibration import calibrated
+from gapjax.components import errors, fit, search, spectrum, uncertainty
+from gapjax.components.climb import Summit
 from gapjax.components.derivative import differentiable
-from gapjax.components.evidence import parameter_covariance, variance_of
-from gapjax.components.fit import Effort
+from gapjax.components.evidence import Point, log_odds, parameter_covariance
+from gapjax.components.model import Model, look_up
 from gapjax.components.moves import DOUBTFUL
 from gapjax.components.noise import Noise
-from gapjax.components.point import Point
 from gapjax.components.problem import Problem
-from gapjax.components.proposals import log_odds
-from gapjax.components.result import Components, Fault
-from gapjax.core import loops
-from gapjax.core.numerics import (
-    constant,
-    energy,
-    is_complex,
-    matmul,
-    namespace,
-    nonzero,
-    norm,
-)
+from gapjax.components.proposals import PRUNE, SWAP
+from gapjax.components.result import Components, Fault, by_component
+from gapjax.core.numerics import constant, energy, is_complex, matmul, namespace, nonzero, norm
 from gapjax.noise._poisson import Poisson
 
-FINAL = Effort(tolerance=1e-10, steps=60)
+FINAL = fit.Effort(tolerance=1e-10, steps=60)
 
 SETTLED = 0.01
 """Nats. A last fit that could gain more than this has not converged."""
@@ -45,138 +36,170 @@ SIGMAS = 5.0
 MOST_EXCESS = 1.5
 """The residual may be this many times a given `noise_std`, which is seldom known better."""
 
+FAR_ABOVE = 3.0
+"""The residual may be this many times the floor of its spectrum, as few noises are quite white."""
 
-def decomposed(problem: Problem, report: Callable[[int], None] | None = None) -> Components:
-    """Sorted, with the components that are off last, and in the problem's units."""
-    xp, fixed = namespace(problem.y), jax.tree.map(constant, problem)
-    state = search.searched(fixed, report)
-    noise = state.best.noise
-    problem, fixed = (calibrated(each, noise.calibration) for each in (problem, fixed))
-    found = fit.fit(fixed, noise, fixed.y, state.best.model, 0, FINAL)
-    point, variance = found.point, variance_of(fixed, noise, found.point)
+MINOR = 0.1
+"""Misshapen lines may leave structure, if it is under this share of their own departures."""
+
+
+def decomposed(
+    problem: Problem, unit: Any, report: Callable[[int], None] | None = None
+) -> Components:
+    """Sorted, with those that are off last. The caller's y is `unit` times the problem's."""
+    xp, fixed, layout = namespace(problem.y), jax.tree.map(constant, problem), problem.layout
+    best = search.searched(fixed, report)
+    found = fit.fit(fixed, noise := best.noise, fixed.y, best.model, effort=FINAL)
+    point, variance = found.point, noise.variance(found.point.misfit, found.point.spent)
     rebuilt, model = differentiable(problem, noise, point.model)
 
-    predicted = log_odds(fixed, noise, point)
-    odds = xp.where((predicted < DOUBTFUL) & (model.odds < np.inf), constant(model.odds), predicted)
-    p = problem.parameters(model.u)
-    factor = problem.atoms._amplitude_factor(p)
-    values = {q.name: v[:, 0] + q.origin for q, v in zip(problem.atoms._parameters, p, strict=True)}
-    values["amplitude"] = model.amplitudes * factor
-    at_edge = {name: xp.zeros_like(model.on) for name in problem.atoms.ranges}
-    at_edge |= _at_edge(fixed, point)
-
-    signal = problem.signal(model, distorted=False)
-    distorted = problem.signal(model)
+    signal, distorted = problem.signal(model, distorted=False), problem.signal(model)
     background = rebuilt.whitening.background(problem.y - distorted)
-    shape_error = constant(norm(distorted - signal) / nonzero(norm(signal)))
-    std, phase_std = _standard_errors(fixed, point, variance)
-    residual = (problem.y - signal - background) * problem.nuisance.weights**0.5
-    is_full = model.count >= problem.max_count
+    residual = problem.y - signal - background
+    left = noise.whitening.apply(constant(problem.y - distorted))
+    departures = energy(noise.whitening.apply(constant(distorted - signal)))
+    white_share = spectrum.white_share(left, problem.atoms._shape)
+    is_excess = point.misfit > noise.readings * (noise.rounding + fixed.noise_std**2)
+    is_excess &= energy(left) > MINOR**2 * departures
+    probability, rival, rival_probability = _probabilities(fixed, noise, point, best)
+    at_edge = _at_edge(fixed, point.model, probability)
+    least_share = min(spectrum.least_white_share(left.size, SIGMAS), FAR_ABOVE**-2)
     faults = {
-        Fault.TOO_MANY: is_full & state.best.wants_more,
-        Fault.UNSETTLED: (state.restart == search.Restart.NONE)
-        | (state.rounds >= search.MOST_ROUNDS) & (state.restart != search.Restart.FINISHED)
+        Fault.TOO_MANY: (model.count >= problem.max_count)
+        & best.wants_more
+        & (problem.count is None),
+        Fault.UNSETTLED: ~best.has_settled
         | ~(found.has_settled | (_gain_left(fixed, point, variance) < SETTLED)),
         Fault.AT_EDGE: xp.stack(list(at_edge.values())).any(),
-        Fault.STRUCTURED: _is_structured(fixed, noise, point),
-        Fault.ABOVE_NOISE: _is_above_noise(fixed, noise, variance),
+        Fault.STRUCTURED: is_excess & (_is_correlated(left, noise) | (white_share < least_share)),
+        Fault.ABOVE_NOISE: _is_above_noise(fixed, noise, point),
         Fault.INVALID: ~xp.isfinite(found.evidence),
     }
-    order = xp.argsort(xp.where(model.on, point.model.u[:, 0], np.inf))
-    steps = problem.atoms._calibration_steps.items()
-    by_component = {
-        "parameters": values,
-        "std": std,
-        "phase_std": phase_std,
-        "probability": xp.exp(-xp.logaddexp(0, -odds)),
-        "at_edge": at_edge,
-    }
-    return Components(
+    noise_std = _noise_std(fixed, noise, point, left)
+    kept, gains = noise.whitening.kept, nonzero(noise.whitening.gains)
+    reading_std = (1 if isinstance(problem.nuisance.noise, Poisson) else noise_std) / gains
+    weighted = residual * problem.nuisance.weights**0.5
+    corrections = zip(
+        layout.shared, model.shared, model.is_fitted, layout.is_correction, strict=True
+    )
+    unsorted = Components(
         count=model.count,
-        **jax.tree.map(lambda leaf: leaf[order], by_component),
-        fit=signal + background,
-        background=background,
-        noise_std=_noise_std(fixed, noise, point),
-        shape_error=shape_error,
-        corrections={name: size * noise.calibration[i] for i, (name, size) in enumerate(steps)},
-        residual_norm=norm(residual),
+        **errors.fields(uncertainty.reported(problem, model, point, variance).scaled(unit)),
+        probability=probability,
+        at_edge=at_edge,
+        fit=(signal + background) * unit,
+        background=background * unit,
+        noise_std=noise_std * unit,
+        shape_error=constant(norm(distorted - signal) / nonzero(norm(signal))),
+        corrections={
+            q.name: q.value(u) * is_fitted for q, u, is_fitted, is_so in corrections if is_so
+        },
+        residual_norm=norm(weighted) * unit,
         faults=sum(fault.value * holds for fault, holds in faults.items()),
-        names=tuple(values),
+        names=problem.atoms._names,
+        family=look_up(layout.term, model.kind).astype(np.int32),
+        reduced_chi_square=_reduced_chi_square(
+            fixed, noise, point, constant(residual), noise_std, unit
+        ),
+        residual_std=constant(norm(weighted) / xp.sqrt(_freedom(fixed, noise, point))) * unit,
+        t_unit=problem.atoms._axis.unit if problem.atoms._axis else "",
+        reading_std=xp.where(kept, reading_std * unit, np.nan).reshape(problem.atoms._shape),
+        rival=rival,
+        rival_probability=rival_probability,
+        white_noise_std=noise_std * xp.minimum(white_share, 1) ** 0.5 * unit,
+    )
+    first = point.model.u[xp.arange(len(model.u)), look_up(layout.owns.argmax(1), model.kind)]
+    order = xp.lexsort((first, model.kind, ~model.on))
+    return by_component(unsorted, lambda leaf: leaf[order])
+
+
+def _probabilities(
+    problem: Problem, noise: Noise, point: Point, best: Summit
+) -> tuple[Array, dict[str, Array], Array]:
+    """Each component's share of the evidence, beside its absence and its rivals; its best rival.
+
+    The last round's failed prunes and swaps have measured what those would lose.
+    """
+    xp, layout, model, (moves, gained) = (
+        namespace(point.misfit),
+        problem.layout,
+        point.model,
+        best.failures,
+    )
+    apart = xp.where(
+        moves.kind[:, None] == model.kind, layout.separations(moves, best.model).sum(-1), np.inf
+    )
+    is_own = xp.where(model.on, apart, np.inf).argmin(1) == xp.arange(len(model.u))[:, None]
+    is_own &= ~xp.isnan(gained)
+    pruned, swapped = (
+        xp.where(is_own & (moves.action == a), gained, -np.inf) for a in (PRUNE, SWAP)
+    )
+    predicted = log_odds(problem, noise, point)
+    is_measured = (predicted < DOUBTFUL) & (pruned.max(1) > -np.inf)
+    absent = xp.where(is_measured, pruned.max(1), -predicted)
+    odds = xp.exp(xp.concatenate([absent[:, None], swapped], 1).clip(None, 50))
+    probability = 1 / (1 + odds.sum(1))
+    u, chance = moves.starts[swapped.argmax(1), 0], odds[:, 1:].max(1) * probability
+    rival: dict[str, Array] = {}
+    for column, q in enumerate(layout.own):
+        is_place = look_up(layout.places[:, column], model.kind) & (chance > 0)
+        if layout.places[layout.has_place, column].any():
+            value = q.value(u[:, column]) + q.origin
+            rival[q.name] = xp.where(is_place, value, rival.get(q.name, np.nan))
+    return probability, rival, chance
+
+
+def _freedom(problem: Problem, noise: Noise, point: Point) -> Array:
+    """In readings of y's own kind, real or complex."""
+    return namespace(point.misfit).maximum(noise.readings - point.spent, 1) / (
+        1 + is_complex(problem.y)
     )
 
 
-def _noise_std(problem: Problem, noise: Noise, point: Point) -> Array:
+def _noise_std(problem: Problem, noise: Noise, point: Point, left: Array) -> Array:
     """Of a reading of weight 1. Where its variance is learned too, the root of the mean of that."""
     xp, weights = namespace(point.misfit), problem.nuisance.weights
-    spent = point.model.count * problem.freedom
-    variance = noise._replace(floor=0 * noise.floor).variance(point.misfit, spent)
+    variance = point.misfit / _freedom(problem, noise, point)
+    # Over a floor that was raised for misshapen lines, the prior's part of the misfit is no noise.
+    variance = xp.where(
+        variance < noise.floor, energy(left) / _freedom(problem, noise, point), variance
+    )
     if isinstance(problem.nuisance.noise, Poisson):
         variance *= (weights / nonzero(noise.whitening.gains) ** 2).sum() / (weights > 0).sum()
-    learned = xp.sqrt(variance * (1 + is_complex(problem.y)))
-    return xp.where(problem.noise_std > 0, problem.noise_std, learned)
+    return xp.where(problem.noise_std > 0, problem.noise_std, xp.sqrt(variance))
 
 
-def _shape_errors(problem: Problem, point: Point) -> Array:
-    """(K,): the norm of each line's distortions, relative to its own."""
-    model = point.model
-    if not problem.atoms._distortion_count or not loops.room(model.distortions.any(), 1):
-        return 0 * point.lengths
-    departures = matmul(model.distortions.swapaxes(1, 2), problem.distortions(model.u))
-    sizes = norm(model.amplitudes, 1) * point.lengths
-    return norm(departures.reshape(len(sizes), -1), 1) / nonzero(sizes)
+def _reduced_chi_square(
+    problem: Problem, noise: Noise, point: Point, residual: Array, noise_std: Array, unit: Any
+) -> Array:
+    """For counts it is Pearson's, which takes the variance of each to be its mean."""
+    xp, weights = namespace(residual), problem.nuisance.weights
+    if isinstance(problem.nuisance.noise, Poisson):
+        errors = (
+            residual * unit / xp.maximum((problem.y - residual) * unit, 1) ** 0.5 * (weights > 0)
+        )
+    else:
+        errors = noise.whitening.decorrelate(residual) / nonzero(noise_std)
+    return energy(errors) / _freedom(problem, noise, point)
 
 
-def _standard_errors(
-    problem: Problem, point: Point, variance: Array
-) -> tuple[dict[str, Array], Array]:
-    """By name, with that of the size of each amplitude; and that of its phase.
-
-    A line whose shape is wrong by some share is taken to be wrong by as much in ways that cannot
-    be seen, because they pass for another position, width or height.
-    """
-    xp, model, family = namespace(variance), point.model, problem.atoms
-    covariance, _ = parameter_covariance(point, variance)
-    shape_errors = _shape_errors(problem, point)
-    spreads = covariance.diagonal().reshape(model.u.shape)
-    spreads = spreads + (shape_errors[:, None] / model.speeds) ** 2
-    spreads = iter(xp.sqrt(spreads).T)
-    p, std, rates = problem.parameters(model.u), {}, []
-    for parameter, value, exponent in zip(family._parameters, p, family._exponents, strict=True):
-        std[parameter.name] = 0 * value[:, 0]
-        if parameter.is_free:
-            slope = parameter.slope(value[:, 0]) + 0 * value[:, 0]
-            std[parameter.name] = slope * next(spreads)
-            rates.append(slope * exponent)
-
-    # To first order, amplitude j is moved by the noise at fixed u, and through u.
-    count, coefficients = len(model.u), problem.amplitudes(point.coefficients)
-    sizes = abs(coefficients)
-    turns = xp.where(sizes > 0, coefficients, 1) / nonzero(sizes)
-    own = (xp.stack(rates, 1)[..., None] * xp.eye(count)[:, None]).reshape(-1, 1, count)
-    shifts = own * sizes - problem.amplitudes(point.coupling) * turns.conj()
-
-    def deviation(shifts: Array, direction: Array) -> Array:
-        flat = shifts.reshape(len(covariance), -1)
-        through_u = (matmul(covariance, flat) * flat).sum(0).reshape(sizes.shape)
-        direct = point.covariance.diagonal().real
-        if problem.is_paired:
-            across = 2 * point.covariance.diagonal(1)[::2] * direction.real * direction.imag
-            direct = direct[::2] * direction.real**2 + direct[1::2] * direction.imag**2 + across
-        return xp.sqrt(xp.maximum(through_u + variance * direct, 0) + (shape_errors * sizes) ** 2).T
-
-    scale = abs(family._amplitude_factor(p)) / point.lengths[:, None]
-    std["amplitude"] = deviation(shifts.real, turns) * scale
-    phase_std = deviation(shifts.imag, 1j * turns) / nonzero(sizes.T)
-    return std, phase_std * is_complex(coefficients)
-
-
-def _at_edge(problem: Problem, point: Point) -> dict[str, Array]:
-    found = {}
-    for parameter, u in zip(problem.free, point.model.u.T, strict=True):
-        ends = [(u <= 0, parameter.low), (u >= 1, parameter.high)]
-        found[parameter.name] = point.model.on & False
-        for rests, value in [] if parameter.is_periodic else ends:
-            found[parameter.name] |= rests & point.model.on & (value not in parameter.natural_ends)
+def _at_edge(problem: Problem, model: Model, probability: Array) -> dict[str, Array]:
+    """A named line that is absent may rest anywhere."""
+    layout, found = problem.layout, {name: model.on & False for name in problem.atoms.ranges}
+    is_there = model.on & ((probability > 0.5) | ~look_up(layout.is_named, model.kind))
+    low, high = look_up(layout.low, model.kind), look_up(layout.high, model.kind)
+    is_bounded = look_up(layout.owns & ~layout.is_periodic, model.kind)
+    ends: list[Any] = [
+        (q, model.u[:, i], low[:, i], high[:, i], is_bounded[:, i])
+        for i, q in enumerate(layout.own)
+    ]
+    for i, q in enumerate(layout.shared):
+        if q.name in found:
+            ends.append((q, model.shared[i], 0, 1, look_up(layout.shares[:, i], model.kind)))
+    for q, u, least, most, has in ends:
+        is_low = (u <= least) & ((least > 0) | (q.low not in q.natural_ends))
+        is_high = (u >= most) & ((most < 1) | (q.high not in q.natural_ends))
+        found[q.name] |= (is_low | is_high) & has & is_there
     return found
 
 
@@ -185,17 +208,15 @@ def _gain_left(problem: Problem, point: Point, variance: Array) -> Array:
     return matmul(matmul(descent, parameter_covariance(point, variance)[0]), descent) / 2
 
 
-def _is_structured(problem: Problem, noise: Noise, point: Point) -> Array:
-    """Whether the whitened residual is far from white, and more than rounding."""
-    xp = namespace(problem.y)
-    residual = noise.whitened(problem.y - problem.signal(point.model))
-    products = [(residual[:, lag:] * residual[:, :-lag].conj()).sum() for lag in range(1, LAGS + 1)]
-    correlation = abs(xp.stack(products)).max() / nonzero(energy(residual))
-    is_evident = correlation > xp.maximum(MOST_CORRELATION, SIGMAS / noise.readings**0.5)
-    return is_evident & (point.misfit > noise.readings * noise.floor)
+def _is_correlated(left: Array, noise: Noise) -> Array:
+    xp = namespace(left)
+    products = [(left[:, lag:] * left[:, :-lag].conj()).sum() for lag in range(1, LAGS + 1)]
+    correlation = abs(xp.stack(products)).max() / nonzero(energy(left))
+    return correlation > xp.maximum(MOST_CORRELATION, SIGMAS / noise.readings**0.5)
 
 
-def _is_above_noise(problem: Problem, noise: Noise, variance: Array) -> Array:
+def _is_above_noise(problem: Problem, noise: Noise, point: Point) -> Array:
     chance = 1 + SIGMAS * (2 / noise.readings) ** 0.5
-    limit = namespace(variance).maximum(MOST_EXCESS**2, chance)
-    return (problem.noise_std > 0) & (variance > limit * noise.floor)
+    given = noise.rounding + problem.noise_std**2 / (1 + is_complex(problem.y))
+    limit = namespace(given).maximum(MOST_EXCESS**2, chance) * given
+    return (problem.noise_std > 0) & (noise.mean_square(point.misfit, point.spent) > limit)

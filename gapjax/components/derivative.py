@@ -1,6 +1,6 @@
 """Derivatives of a fit, by the implicit function theorem.
 
-At the optimum the gradient g(u, data) of the cost is zero, so du = −(∂g/∂u)⁻¹·∂g/∂data. The count,
+At the optimum the gradient g(θ, data) of the cost is zero, so dθ = −(∂g/∂θ)⁻¹·∂g/∂data. The count,
 and all that was learned about the noise, are held as they are.
 """
 
@@ -10,9 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gapjax.components import fit
-from gapjax.components.noise import Noise, distortions_of
-from gapjax.components.problem import Model, Problem
+from gapjax.components import fit, rows
+from gapjax.components.evidence import CUBE_PRECISION, Point
+from gapjax.components.model import Model
+from gapjax.components.noise import Noise
+from gapjax.components.problem import Problem
+from gapjax.components.shapes import distortions_of
 from gapjax.core.numerics import constant, namespace, nonzero
 from gapjax.whitening.transform import whitening
 
@@ -41,20 +44,24 @@ def _refitted(problem: Problem, noise: Noise, model: Model) -> tuple[Noise, Mode
     fixed = jax.tree.map(constant, problem)
     distortions = distortions_of(fixed, noise, model)
 
-    def point_at(problem: Problem, noise: Noise, u: jax.Array) -> fit.Point:
-        y = fit.whitened(problem, noise, distortions, problem.y)
-        return fit.linearise(problem, noise, distortions, y, model._replace(u=u))[0]
-
-    def descent(u: jax.Array) -> jax.Array:
-        return point_at(fixed, noise, u.reshape(model.u.shape)).descent
+    def point_at(problem: Problem, noise: Noise, theta: jax.Array) -> Point:
+        goal = fit.objective(problem, noise, distortions, problem.y)
+        return fit.linearise(goal, model.at(theta))[0]
 
     rebuilt = _rebuilt(problem, noise)
-    point = point_at(problem, rebuilt, model.u)
-    movable = fit.is_movable(problem, point) & model.on.repeat(model.u.shape[1])
-    hessian = -jax.jacfwd(descent)(model.u.ravel())
+    point = point_at(problem, rebuilt, model.theta)
+    hessian = -jax.jacfwd(lambda theta: point_at(fixed, noise, theta).descent)(model.theta)
+    # A parameter that the fit does not use, or that of a component of no height, stays where it is.
+    is_seen = constant(point.hessian.diagonal()) > CUBE_PRECISION * noise.rounding
+    movable = fit.is_movable(problem, point) & is_seen
     hessian = jnp.where(movable & movable[:, None], hessian, jnp.eye(len(movable)))
     step = jnp.linalg.solve(hessian, (point.descent - constant(point.descent)) * movable)
-    return rebuilt, point_at(problem, rebuilt, model.u + step.reshape(model.u.shape)).model
+    moved = point_at(problem, rebuilt, model.theta + step).model
+    if distortions is not None:
+        left = problem.y - problem.signal(moved, distorted=False)
+        amounts = distortions.amounts(problem, rows.target(rebuilt.whitening, left, False))
+        moved = moved._replace(distortions=amounts)
+    return rebuilt, moved
 
 
 def _rebuilt(problem: Problem, noise: Noise) -> Noise:

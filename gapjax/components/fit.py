@@ -1,36 +1,36 @@
 """The fit of a given number of components.
 
-The parameters are fitted by Levenberg-Marquardt with the amplitudes projected out (variable
-projection: Golub and Pereyra 1973, with the Jacobian of Kaufman 1975). The amplitudes' prior is
-part of the objective, so that near copies cannot grow and cancel.
+θ is fitted by Levenberg-Marquardt with the amplitudes projected out (variable projection: Golub and
+Pereyra 1973, with the Jacobian of Kaufman 1975). The amplitudes' prior is part of the objective, so
+that near copies cannot grow and cancel.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from gapjax.components.evidence import CUBE_PRECISION, evidence
-from gapjax.components.noise import Distortions, Noise, distortions_of, steadied
-from gapjax.components.point import Point
-from gapjax.components.problem import Model, Problem, inverse, placeholder
+from gapjax.components import rows
+from gapjax.components.evidence import CUBE_PRECISION, Point, evidence
+from gapjax.components.model import Model, look_up
+from gapjax.components.noise import Noise
+from gapjax.components.problem import Problem, placeholder
+from gapjax.components.rows import Rows, inverse, steadied
+from gapjax.components.shapes import Distortions, distortions_of
 from gapjax.core import loops
-from gapjax.core.numerics import (
-    abs2,
-    adjoint,
-    constant,
-    energy,
-    epsilon,
-    matmul,
-    namespace,
-    nonzero,
-    norm,
-)
+from gapjax.core.numerics import abs2, adjoint, constant, energy, epsilon, matmul, namespace
 
 FIRST_DAMPING = 1e-4
 """Marquardt's λ. Most fits start close to their optimum."""
 
 DAMPING_FACTOR = 8.0
+
+LONGEST_STEP = 1.5
+"""In widths. So a faint component stays near its start, and does not leap onto another's line."""
+
+CREEPING = 3
+"""After so many steps, one that gains under the tolerance ends the fit, whatever it promised."""
 
 PASSES = 3
 """Times that the distortions are moved to where their lines have gone."""
@@ -41,15 +41,41 @@ PIVOTS = 12
 
 class Effort(NamedTuple):
     tolerance: float  # nats: a fit ends when a Gauss-Newton step would gain less
-    steps: Any
+    steps: int
+
+
+USUAL = Effort(tolerance=0.03, steps=25)
+
+
+class Objective(NamedTuple):
+    """Readings to fit, and the whitening of the noise and of some lines' distortions."""
+
+    problem: Problem
+    noise: Noise
+    distortions: Distortions | None
+    y: Any  # whitened by both
+    others: Any  # components that have been taken off y
+
+    def whitened(self, v: Rows) -> Any:
+        white = rows.whitened(self.noise.whitening, v)
+        return white if self.distortions is None else self.distortions.absorbed(self.problem, white)
+
+
+def objective(
+    problem: Problem, noise: Noise, distortions: Distortions | None, y: Array, others: Any = 0
+) -> Objective:
+    white = rows.target(noise.whitening, y, problem.is_windowed)
+    white = white if distortions is None else distortions.absorbed(problem, white)
+    return Objective(problem, noise, distortions, white, others)
 
 
 class Tangents(NamedTuple):
     """The whitened vectors behind a `Point`, which are too large to keep."""
 
     residual: Array  # (S, n)
-    columns: Array  # (columns, n)
-    slopes: Array  # (K·d, S, n), with the columns projected out
+    columns: Array  # (K·L, n)
+    slopes: Array  # (len(θ), S, n), with the columns projected out
+    as_vectors: Callable[[Any], Array]  # other whitened rows, in the same space
 
 
 class Fit(NamedTuple):
@@ -58,100 +84,94 @@ class Fit(NamedTuple):
     has_settled: Array
 
 
-def whitened(problem: Problem, noise: Noise, distortions: Distortions | None, v: Array) -> Array:
-    v = noise.whitened(v)
-    return v if distortions is None else distortions.absorb(problem, v)
-
-
-def geometry(atoms: Array, slopes: Array) -> tuple[Array, Array, Array]:
-    """The atoms' norms; d log norm / du; and the speeds at which they turn, at least 1."""
-    xp = namespace(atoms)
-    if xp is np:  # double precision has room for the squares, and these make no copies
-        lengths = nonzero(np.vecdot(atoms, atoms).real) ** 0.5
-        along = np.vecdot(atoms[:, None], slopes) / lengths[:, None] ** 2
-        squares = np.vecdot(slopes, slopes).real / lengths[:, None] ** 2
-    else:
-        lengths = nonzero(norm(atoms, 1))
-        slopes = slopes / lengths[:, None, None]
-        along = ((atoms / lengths[:, None]).conj()[:, None] * slopes).sum(-1)
-        squares = abs2(slopes).sum(-1)
-    return lengths, along.real, xp.sqrt(xp.maximum(squares - abs2(along), 1))
-
-
-def linearise(
-    problem: Problem, noise: Noise, distortions: Distortions | None, y: Array, model: Model
-) -> tuple[Point, Tangents]:
-    """At `model.u`, for a y that is `whitened` already."""
-    xp, snapshots, size = namespace(y), len(y), problem.y.shape[-1]
-    atoms, slopes = problem.with_slopes(model.u)
-    lengths, growth, speeds = geometry(atoms, slopes)
-    atoms = problem.columns(atoms * (model.on / lengths)[:, None])
-    columns = whitened(problem, noise, distortions, atoms)
-    del atoms
+def linearise(objective: Objective, model: Model) -> tuple[Point, Tangents]:
+    """At the model's θ."""
+    problem, noise, distortions, y, others = objective
+    xp, (count, width, snapshots) = namespace(model.u), model.amplitudes.shape
+    both, (lengths, growth, resolution) = problem.with_slopes(model)
+    y, both, as_vectors = rows.as_vectors(y, objective.whitened(both))
+    both = both.reshape(count, -1, width, y.shape[-1])
+    columns = (both[:, 0] * (model.on / lengths)[:, None, None]).reshape(count * width, -1)
     gram, overlaps = problem.inner(columns, columns), problem.inner(y, columns)
-    rough = matmul(overlaps, inverse(steadied(gram, noise.floor / problem.slab))[0])
-    least_misfit = energy(y) - (rough * overlaps.conj()).real.sum()
-    ridge = constant(noise.variance(least_misfit, 0) / problem.slab)
+    rough = matmul(overlaps, inverse(steadied(gram, noise.floor / noise.slab))[0])
+    ridge = constant(
+        noise.variance(energy(y) - (rough * overlaps.conj()).real.sum(), 0) / noise.slab
+    )
     gram = steadied(gram, ridge)
-    coefficients, covariance, on = _coefficients(problem, gram, overlaps, model.on)
-    amplitudes = problem.amplitudes(coefficients).T / lengths[:, None]
-    residual = y - matmul(coefficients, columns)
+    is_used = (look_up(problem.layout.columns, model.kind) & model.on[:, None]).ravel()
+    coefficients, covariance, is_active = _coefficients(problem, gram, overlaps, is_used)
+    sizes = coefficients.T.reshape(count, width, snapshots)
+    amplitudes, residual = sizes / lengths[:, None, None], y - matmul(coefficients, columns)
 
-    slopes = problem.read(slopes[:, :, None] * amplitudes[:, None, :, None]).reshape(-1, size)
-    slopes = whitened(problem, noise, distortions, slopes)
-    descent = matmul(slopes.reshape(model.u.size, -1), residual.conj().ravel()).real
-    descent -= (ridge * abs2(amplitudes * lengths[:, None]).sum(1)[:, None] * growth).ravel()
+    slopes = both[:, 1:, 0, None] * amplitudes[:, None, 0, :, None]
+    for column in range(1, width):
+        slopes += both[:, 1:, column, None] * amplitudes[:, None, column, :, None]
+    del both
+    slopes = _by_theta(model, slopes)
+    size, slopes = len(slopes), slopes.reshape(-1, y.shape[-1])
+    descent = matmul(slopes.reshape(size, -1), residual.conj().ravel()).real
+    descent -= ridge * _by_theta(model, abs2(sizes).sum((1, 2))[:, None] * growth)
     coupling = matmul(problem.inner(slopes, columns), covariance)
     slopes -= matmul(coupling, columns)
-    hessian = _real_gram(slopes, model.u.size) + ridge * _real_gram(coupling, model.u.size)
 
-    amounts, volume, misfit = xp.zeros_like(model.distortions), 0 * ridge, energy(residual)
-    if distortions is not None:
-        z = residual[:, size:].real if problem.positive else residual[:, size:]
-        amounts = problem.amplitudes(z).T.reshape(amounts.shape) * distortions.sizes[:, None, None]
-        volume = distortions.log_det
+    # A line is no higher than the signal at its place, or two that cancel could explain anything.
+    seen = abs2(overlaps / gram.diagonal().real).T.reshape(sizes.shape)
+    heights = xp.minimum(abs2(sizes).sum((1, 2)), seen.sum((1, 2))) / snapshots
+    heights = constant(heights) ** 0.5 / lengths
+    misfit = energy(residual)
     point = Point(
-        model._replace(on=on, amplitudes=amplitudes, distortions=amounts, speeds=speeds),
+        model._replace(amplitudes=amplitudes, heights=heights, resolution=resolution),
         lengths=lengths,
         coefficients=coefficients,
+        is_active=is_active,
         gram=gram,
         covariance=covariance,
-        coupling=coupling.reshape(model.u.size, snapshots, -1),
+        coupling=coupling.reshape(size, snapshots, -1),
         misfit=misfit,
         cost=misfit + ridge * energy(coefficients),
         descent=descent,
-        hessian=hessian,
-        shape_volume=volume,
+        hessian=_real_gram(slopes, size) + ridge * _real_gram(coupling, size),
+        shape_volume=0 * ridge if distortions is None else distortions.log_det,
+        spent=problem.spent(model) + others * int(problem.freedom.max()),
     )
-    return point, Tangents(residual, columns, slopes.reshape(model.u.size, snapshots, -1))
+    return point, Tangents(residual, columns, slopes.reshape(size, snapshots, -1), as_vectors)
 
 
-def _real_gram(rows: Any, count: int) -> Array:
-    """Re RRᴴ, for the array as `count` rows."""
-    rows = rows.reshape(count, -1)
-    if namespace(rows) is np:  # as real rows of twice the length, which halves the work
-        rows = np.ascontiguousarray(rows).view(float)
-    return matmul(rows, adjoint(rows)).real
+def _by_theta(model: Model, slopes: Array) -> Array:
+    """From (K, D + G, …) to (len(θ), …): a shared parameter moves all components at once."""
+    width, rest = model.u.shape[1], slopes.shape[2:]
+    own = slopes[:, :width].reshape(-1, *rest)
+    if not model.shared.size:
+        return own
+    shared = slopes[:, width:].sum(0) * model.is_fitted.reshape(-1, *[1] * len(rest))
+    return namespace(slopes).concatenate([own, shared])
+
+
+def _real_gram(vectors: Any, count: int) -> Array:
+    """Re VVᴴ, for the array as `count` rows."""
+    vectors = vectors.reshape(count, -1)
+    if namespace(vectors) is np:  # as real rows of twice the length, which halves the work
+        vectors = np.ascontiguousarray(vectors).view(float)
+    return matmul(vectors, adjoint(vectors)).real
 
 
 def _coefficients(
-    problem: Problem, gram: Array, overlaps: Array, on: Array
+    problem: Problem, gram: Array, overlaps: Array, is_used: Array
 ) -> tuple[Array, Array, Array]:
-    """The best ones, their covariance, and which components are left on."""
+    """The best ones, their covariance, and which columns are active."""
     xp = namespace(gram)
     covariance, _ = inverse(gram)
-    coefficients = matmul(overlaps, covariance)
+    coefficients = matmul(overlaps, covariance) * is_used
     if not problem.positive:
-        return coefficients, covariance, on
+        return coefficients, covariance, is_used
 
     def constrained() -> tuple[Array, Array, Array]:
-        free = _positive_set(constant(gram), constant(overlaps))
-        alive = free.any(0) & on
-        both = alive[:, None] & alive
+        free = _positive_set(constant(gram), constant(overlaps)) & is_used
+        both = free.any(0)[:, None] & free.any(0)
         covariance = inverse(xp.where(both, gram, xp.eye(len(gram))))[0] * both
-        return xp.maximum(_restricted(gram, overlaps, free), 0), covariance, alive
+        return xp.maximum(_restricted(gram, overlaps, free), 0), covariance, free.any(0)
 
-    return loops.when((coefficients < 0).any(), constrained, (coefficients, covariance, on))
+    return loops.when((coefficients < 0).any(), constrained, (coefficients, covariance, is_used))
 
 
 def _restricted(gram: Array, overlaps: Array, free: Array) -> Array:
@@ -178,33 +198,40 @@ def _positive_set(gram: Array, overlaps: Array) -> Array:
 
 
 def is_movable(problem: Problem, point: Point) -> Array:
-    """(K·d,): false for a parameter that presses against the end of its range."""
-    u = point.model.u
-    descent = point.descent.reshape(u.shape)
-    is_pinned = ((u <= 0) & (descent < 0)) | ((u >= 1) & (descent > 0))
-    return (~is_pinned | problem.periodic).ravel()
+    """False for an entry of θ that presses against the end of its range."""
+    model, layout = point.model, problem.layout
+    theta, wraps = model.theta, look_up(layout.is_periodic, model.kind)
+    low = model._replace(u=look_up(layout.low, model.kind) - wraps, shared=0 * model.shared)
+    high = model._replace(u=look_up(layout.high, model.kind) + wraps, shared=1 + 0 * model.shared)
+    return ~namespace(theta).where(point.descent < 0, theta <= low.theta, theta >= high.theta)
+
+
+def _stepped(problem: Problem, model: Model, step: Array) -> Model:
+    xp, change = namespace(step), model.at(step)
+    length = (abs(change.u) * model.resolution).max(1, keepdims=True)
+    u = model.u + change.u / xp.maximum(length / LONGEST_STEP, 1)
+    shared = (model.shared + change.shared).clip(0, 1)
+    return model._replace(u=problem.layout.confined(u, model.kind), shared=shared)
 
 
 class _Descent(NamedTuple):
     best: Point
-    u: Array  # the next to try
+    theta: Array  # the next to try
+    gain: Array  # nats that a Gauss-Newton step promises
     damping: Array
     steps: Any
     is_done: Any
 
 
-def _descend(
-    problem: Problem, noise: Noise, y: Array, model: Model, tolerance: float, steps: Any
-) -> _Descent:
-    """Levenberg-Marquardt, with the distortions held where `model` puts them."""
-    xp, distortions = namespace(y), distortions_of(problem, noise, model)
-    y = y if distortions is None else distortions.absorb(problem, y)
+def _descend(objective: Objective, model: Model, tolerance: float, steps: Any) -> _Descent:
+    """Levenberg-Marquardt."""
+    xp, problem, noise = namespace(model.u), objective.problem, objective.noise
 
-    def at(u: Array) -> Point:
-        return linearise(problem, noise, distortions, y, model._replace(u=u))[0]
+    def at(theta: Array) -> Point:
+        return linearise(objective, model.at(theta))[0]
 
     def step(state: _Descent) -> _Descent:
-        trial = at(state.u)
+        trial = at(state.theta)
         is_first = state.steps < 0
         is_better = is_first | (trial.cost < loops.select(is_first, trial, state.best).cost)
         best = loops.select(is_better, trial, state.best)
@@ -214,33 +241,60 @@ def _descend(
         damped = xp.stack([hessian + damping * xp.diag(hessian.diagonal()), hessian])
         moves = xp.linalg.solve(damped, (best.descent * movable)[None, :, None])[..., 0]
         damped_gain, gain = matmul(moves, best.descent) / (2 * variance)
-        visible = xp.maximum(tolerance, epsilon(y) * best.cost / variance)
-        u = problem.confined(best.model.u + moves[0].reshape(model.u.shape))
-        is_done = ~(gain > visible) | (~is_better & ~(damped_gain > visible))
-        return _Descent(best, u, damping, state.steps + 1, is_done | (u == state.u).all())
+        visible = xp.maximum(tolerance, epsilon(variance) * best.cost / variance)
+        theta = _stepped(problem, best.model, moves[0]).theta
+        progress = (loops.select(is_first, trial, state.best).cost - trial.cost) / (2 * variance)
+        is_creeping = is_better & (state.steps >= CREEPING) & (progress < visible)
+        is_done = is_creeping | ~(gain > visible) | (~is_better & ~(damped_gain > visible))
+        return _Descent(
+            best, theta, gain, damping, state.steps + 1, is_done | (theta == state.theta).all()
+        )
 
-    damping = FIRST_DAMPING * DAMPING_FACTOR + 0 * noise.floor
-    start = _Descent(placeholder(y, lambda: at(model.u)), model.u, damping, np.int32(-1), np.False_)
+    damping, theta = FIRST_DAMPING * DAMPING_FACTOR + 0 * noise.floor, model.theta
+    start = _Descent(
+        placeholder(theta, lambda: at(theta)), theta, 0 * damping, damping, np.int32(-1), np.False_
+    )
     return loops.while_loop(lambda state: ~state.is_done & (state.steps < steps), step, start)
 
 
+class _Pass(NamedTuple):
+    model: Model
+    found: _Descent
+    distortions: Distortions | None
+    passes: Any
+
+
 def fit(
-    problem: Problem, noise: Noise, target: Array, model: Model, others: Any, effort: Effort
+    problem: Problem, noise: Noise, y: Array, model: Model, others: Any = 0, effort: Effort = USUAL
 ) -> Fit:
-    """Fits `model` to the `target`, which is y less a number of `others` that stay as they are."""
-    xp, y = namespace(target), noise.whitened(target)
+    """Fits `model` to y, from which a number of `others` may have been taken."""
+    xp = namespace(y)
 
-    def descended(model: Model, steps: Any) -> _Descent:
-        return _descend(problem, noise, y, model, effort.tolerance, steps)
-
-    def one_pass(state: tuple[Model, Any, Any, Any]) -> tuple[Model, Any, Any, Any]:
+    def one_pass(state: _Pass) -> _Pass:
         """The last takes no step, so that the distortions belong to the model that is judged."""
-        model, _, passes, _ = state
-        found = descended(model, xp.where(passes < PASSES - 1, effort.steps, 0))
-        has_changed = (found.steps > 0) | (found.best.model.count < model.count)
-        return found.best.model, found, passes + 1, has_changed & (noise.shape_ratio > 0)
+        distortions = distortions_of(problem, noise, state.model)
+        steps = xp.where(state.passes < PASSES - 1, effort.steps, 0)
+        goal = objective(problem, noise, distortions, y, others)
+        found = _descend(goal, state.model, effort.tolerance, steps)
+        return _Pass(found.best.model, found, distortions, state.passes + 1)
 
-    start = model, placeholder(y, lambda: descended(model, 0)), np.int32(0), np.True_
-    _, found, passes, _ = loops.while_loop(lambda state: state[-1], one_pass, start)
-    log_evidence = evidence(problem, noise, found.best, others)
-    return Fit(found.best, log_evidence, found.is_done | (passes >= PASSES))
+    def is_going(state: _Pass) -> Any:
+        if state.found is None:
+            return np.True_
+        return (state.passes == 0) | ((state.found.steps > 0) & (noise.shape_ratio > 0))
+
+    start = _Pass(model, None, None, np.int32(0))  # type: ignore[arg-type]
+    if (blank := placeholder(y, lambda: one_pass(start))) is not None:
+        start = blank._replace(model=model)
+    model, found, distortions, passes = loops.while_loop(is_going, one_pass, start)
+    amounts = xp.zeros_like(model.distortions)
+    if distortions is not None:
+        left = y - problem.signal(model, distorted=False)
+        amounts = distortions.amounts(
+            problem, rows.target(noise.whitening, left, problem.is_windowed)
+        )
+    point = found.best._replace(model=model._replace(distortions=amounts))
+    # Where the passes have not converged, the evidence is that at the step which they would take.
+    is_cut_short = (passes >= PASSES) & (noise.shape_ratio > 0)
+    total = evidence(problem, noise, point, others) + xp.where(is_cut_short, found.gain, 0)
+    return Fit(point, total, found.is_done | is_cut_short)

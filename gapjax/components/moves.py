@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from gapjax.components.evidence import component_cost
-from gapjax.components.fit import Effort, Fit, fit
+from gapjax.components import grid, rivals
+from gapjax.components.evidence import component_costs
+from gapjax.components.fit import Fit, fit
+from gapjax.components.model import Model, look_up
 from gapjax.components.noise import Noise
-from gapjax.components.problem import Model, Problem
-from gapjax.components.proposals import ADD, PRUNE, SPLIT, Moves
+from gapjax.components.problem import Problem
+from gapjax.components.proposals import ADD, NEW_COMPONENTS, PRUNE, SPLIT, SWAP, Moves
 from gapjax.core import loops
 from gapjax.core.numerics import namespace, put
 
 NEIGHBOURS = 8
 """Components that are refitted with a move."""
-
-TRIAL = Effort(tolerance=0.05, steps=30)
 
 MARGIN = 0.1
 """Nats by which a move must raise the evidence: more than a fit that ended early can lack."""
@@ -35,8 +35,8 @@ round, because what they saw may have been its doing."""
 REACH = 2.5
 """In widths. So near to a move that has been made, other proposals are out of date."""
 
-SAME = 1.0
-"""In widths. So near to an add that has failed, another would end in the same fit."""
+SAME = 0.7
+"""In widths. So near to a move that has failed, another would end in the same fit."""
 
 FAR = 8.0
 """In widths. On a long record, components further than this from a move are not refitted."""
@@ -48,137 +48,158 @@ RETRY = 2.0
 """Nats more that a move which has failed must promise, to be tried again."""
 
 
+class Failures(NamedTuple):
+    """The search's memory: a round's moves, and what came of those that were not kept."""
+
+    moves: Moves  # each with the gain that it promised when it was tried
+    gained: Array  # (P,): nats of evidence; NaN if it has not failed
+
+
 class Progress(NamedTuple):
     model: Model
     left: Array  # y less the model's signal
     evidence: Array  # that of the whole model, for as long as it fits in one neighbourhood
+    misfit: Array  # likewise
     priority: Array  # by move; −inf once it has been tried or ruled out
+    gained: Array  # as in `Failures`
     made: Any  # moves that were kept
-    has_deferred: Any  # a move would have been kept, had it not set one component against another
 
 
-class Licence(NamedTuple):
-    """What a round may do besides the ordinary."""
-
-    forced: Any  # adds to keep whatever they gain
-    may_oppose: Any  # a line less a narrower one passes for a doublet, so that is tried last
-
-
-def least_add_gain(grid_size: int) -> float:
-    """Nats that an add must promise. It pays about log(grid size) for where it lies, and more."""
-    return math.log(grid_size) / 2 + 1.5
+def _places(problem: Problem) -> float:
+    """Nats to say where on the grids a component lies."""
+    layout = problem.layout
+    return math.log(sum(grid.size(layout.family(kind)) for kind in layout.searched) or 1)
 
 
-def wants_more(problem: Problem, moves: Moves, grid_size: int) -> Array:
+def wants_more(problem: Problem, moves: Moves) -> Array:
     """Whether a further component promises more than it would cost."""
-    return (
-        (moves.kind != PRUNE) & (moves.gain > math.log(grid_size) + component_cost(problem))
-    ).any()
+    cost = _places(problem) + component_costs(problem, moves.kind)
+    return ((moves.action <= SPLIT) & (moves.gain > cost)).any()
 
 
-def _owners(problem: Problem, moves: Moves, model: Model) -> Array:
-    """The label of the component that remembers if each move fails; −1 for an add far from all."""
-    xp = namespace(moves.gain)
-    apart = problem.distances(moves.u[:, :1], moves.speeds[:, None], model.u, model.speeds)
-    apart = xp.where(model.on, apart, np.inf)
-    return xp.where(
-        moves.kind == ADD, xp.where(apart.min(1) < SAME, apart.argmin(1), -1), moves.removed
-    )
+def _are_alike(problem: Problem, a: Moves, b: Moves) -> Array:
+    """(A, B): which moves are the same."""
+    is_near = problem.layout.distances(a, b) < SAME
+    is_near &= problem.layout.distances(*(m._replace(u=m.starts.mean(1)) for m in (a, b))) < SAME
+    return is_near & (a.action[:, None] == b.action) & (a.kind[:, None] == b.kind)
 
 
-def _priorities(moves: Moves, apart: Array, refused: Array, grid_size: int, forced: Any) -> Array:
+def recalled(problem: Problem, moves: Moves, failures: Failures) -> Failures:
+    """These moves, with the outcome of each that has failed before and promises no more now."""
+    xp, old = namespace(moves.gain), failures.moves
+    is_known = _are_alike(problem, moves, old) & ~xp.isnan(failures.gained)
+    is_known &= moves.gain[:, None] < old.gain + RETRY
+    nearest = xp.where(is_known, problem.layout.separations(moves, old).sum(-1), np.inf).argmin(1)
+    is_known = is_known.any(1) & (moves.gain > -np.inf)
+    gain = xp.where(is_known, old.gain[nearest], moves.gain)
+    return Failures(moves._replace(gain=gain), xp.where(is_known, failures.gained[nearest], np.nan))
+
+
+def _is_forced(problem: Problem, model: Model, moves: Moves) -> Array:
+    """Whether each move brings the count nearer to the one that was given."""
+    if problem.count is None:
+        return moves.action < 0
+    is_wanted = look_up(NEW_COMPONENTS - [0, 1, 1, 1], moves.action) * (problem.count - model.count)
+    return (is_wanted > 0) & ~look_up(problem.layout.is_named, moves.kind)
+
+
+def _priorities(problem: Problem, model: Model, known: Failures, apart: Array) -> Array:
     """Prunes that should succeed come first, and those that should fail last.
 
     A split goes before an add near it, which could mimic it with a negative amplitude.
     """
-    xp, kind = namespace(moves.gain), moves.kind
-    least = xp.asarray([least_add_gain(grid_size), LEAST_SPLIT_GAIN, -DOUBTFUL])[kind]
-    gain = xp.where(moves.gain > xp.maximum(least, refused + RETRY), moves.gain, -np.inf)
-    rival = xp.where((kind == ADD) & (apart < REACH), gain, 0).max(1) + MARGIN
-    priority = xp.where((kind == SPLIT) & (gain > 0), xp.maximum(gain, rival), gain)
-    priority = xp.where((kind == PRUNE) & (gain > 0), priority.max() + gain, priority)
-    return xp.where(forced > 0, xp.where(kind == ADD, moves.gain, -np.inf), priority)
+    xp, moves, action = namespace(apart), known.moves, known.moves.action
+    least_add_gain = _places(problem) / 2 + 1.5  # it pays about twice this
+    least = look_up(np.array([least_add_gain, LEAST_SPLIT_GAIN, -DOUBTFUL, 0]), action)
+    gain = xp.where((moves.gain > least) & xp.isnan(known.gained), moves.gain, -np.inf)
+    rival = xp.where((action == ADD) & (apart < REACH), gain, 0).max(1) + MARGIN
+    priority = xp.where((action == SPLIT) & (gain > 0), xp.maximum(gain, rival), gain)
+    priority = xp.where((action == PRUNE) & (gain > 0), priority.max() + gain, priority)
+    is_forced = _is_forced(problem, model, moves)
+    priority = xp.where(priority > -np.inf, priority, moves.gain) if problem.count else priority
+    is_idle = ~is_forced & (is_forced.any() | (gain == -np.inf))
+    return xp.where(is_idle, -np.inf, priority).astype(gain.dtype)
 
 
 def make_moves(
-    problem: Problem, noise: Noise, start: Fit, moves: Moves, grid_size: int, licence: Licence
+    problem: Problem, noise: Noise, start: Fit, left: Array, known: Failures
 ) -> Progress:
-    """Keeps each move that raises the evidence."""
-    xp, model, forced = namespace(moves.gain), start.point.model, licence.forced
-    middles, kinds, owners = moves.u.mean(1), moves.kind, _owners(problem, moves, model)
-    apart = problem.distances(middles[:, None], moves.speeds[:, None], middles, moves.speeds)
+    """Keeps each move that raises the evidence, or brings the count nearer to a given one."""
+    xp, model, moves = namespace(left), start.point.model, known.moves
+    apart, is_alike = problem.layout.distances(moves, moves), _are_alike(problem, moves, moves)
+    most = problem.max_count if problem.count is None else problem.count
 
     def attempt(state: Progress) -> Progress:
         index = state.priority.argmax()
-        has_room = (state.model.count < problem.max_count) | (kinds[index] == PRUNE)
+        has_room = (state.model.count < most) | (moves.action[index] > SPLIT)
         state = state._replace(priority=put(state.priority, index, -np.inf))
         return loops.when(has_room, lambda: tried(state, index), state)
 
     def tried(state: Progress, index: Array) -> Progress:
-        move, kind, model = Moves(*(field[index] for field in moves)), kinds[index], state.model
+        move = Moves(*(field[index, None] for field in moves))
+        action, is_named = move.action[0], look_up(problem.layout.is_named, move.kind)[0]
         after, gained = _tried(problem, noise, state, move)
-        is_lesser = (kind != PRUNE) & (forced == 0) & (state.priority < TIER * move.gain)
-        is_stale = (apart[index] < REACH) | is_lesser | ((forced > 0) & (after.made >= forced))
-        kept = after._replace(priority=xp.where(is_stale, -np.inf, state.priority))
+        is_forced = _is_forced(problem, state.model, move)[0]
+        is_allowed = ~is_named & ((action == SWAP) | (problem.count is None))
+        is_kept = (is_allowed & (gained > MARGIN)) | (is_forced & (gained > -np.inf))
 
-        is_same = (apart[index] < SAME) & (kinds == ADD) & (kind == ADD)
-        is_owner = (model.labels == owners[index]) & (owners[index] >= 0)
-        model = model._replace(
-            refused=xp.where(is_owner[:, None] & (np.arange(3) == kind), move.gain, model.refused),
-            odds=xp.where(is_owner & (kind == PRUNE), -gained, model.odds),
+        is_near = (apart[index] < REACH) | (action == SWAP) | (moves.action == SWAP)
+        is_lesser = (action != PRUNE) & (state.priority < TIER * move.gain)
+        kept = after._replace(
+            priority=xp.where(is_near | is_lesser, -np.inf, state.priority),
+            gained=xp.where(is_near, np.nan, state.gained),
         )
-        undone = state._replace(model=model, priority=xp.where(is_same, -np.inf, state.priority))
-        is_gain = (gained > MARGIN) | ((forced > 0) & (gained > -np.inf))
-        is_deferred = problem.opposed(after.model) > problem.opposed(model)
-        is_deferred &= is_gain & ~licence.may_oppose & (forced == 0)
-        undone = loops.select(is_deferred, state._replace(has_deferred=np.True_), undone)
-        return loops.select(is_gain & ~is_deferred, kept, undone)
+        is_same = xp.where(action == ADD, is_alike[index], xp.arange(len(apart)) == index)
+        undone = state._replace(
+            priority=xp.where(is_same, -np.inf, state.priority),
+            gained=xp.where(is_same, gained, state.gained),
+        )
+        return loops.select(is_kept, kept, undone)
 
-    refused = xp.where(owners >= 0, model.refused[owners, kinds], -np.inf)
-    priority = _priorities(moves, apart, refused, grid_size, forced)
-    state = Progress(
-        model, problem.y - problem.signal(model), start.evidence, priority, np.int32(0), np.False_
-    )
+    priority = _priorities(problem, model, known, apart)
+    misfit, made = start.point.misfit, np.int32(0)
+    state = Progress(model, left, start.evidence, misfit, priority, known.gained, made)
     return loops.while_loop(lambda state: state.priority.max() > -np.inf, attempt, state)
-
-
-def forgetting(model: Model, which: Any) -> Model:
-    """With the failed moves of some components forgotten, as their surroundings have changed."""
-    xp = namespace(model.refused)
-    return model._replace(refused=xp.where(xp.reshape(which, (-1, 1)), -np.inf, model.refused))
 
 
 def _tried(problem: Problem, noise: Noise, state: Progress, move: Moves) -> tuple[Progress, Array]:
     """The state after one move, and the evidence that it gains."""
-    xp, model, middle = namespace(state.left), state.model, move.u.mean(0)
-    near, far, target, before = (
-        model,
-        model._replace(on=model.on & False),
-        problem.y,
-        state.evidence,
-    )
+    xp, layout, model, action = namespace(state.left), problem.layout, state.model, move.action[0]
+    apart = layout.separations(move, model)[0].sum(-1)
+    removed = xp.where(model.on & (model.kind == move.kind), apart, np.inf).argmin()
+    is_removed = (xp.arange(len(model.u)) == removed) & (action != ADD)
+    near, far = model, model._replace(on=model.on & False)
+    y, evidence, misfit = problem.y, state.evidence, state.misfit
     if len(model.u) > NEIGHBOURS:
-        apart = problem.distances(middle, move.speeds, model.u, model.speeds)
-        is_removed = (model.labels == move.removed) & (move.removed >= 0)
+        apart = layout.distances(move._replace(u=move.starts.mean(1)), model)[0]
         apart = xp.where(model.on, xp.where(is_removed, -1, apart), np.inf)
-        wanted = (apart < (FAR if target.shape[-1] > LONG else np.inf)).sum()
+        wanted = (apart < (FAR if y.shape[-1] > LONG else np.inf)).sum()
         order, size = xp.argsort(apart), max(loops.room(wanted, NEIGHBOURS), 1)
         near, far = model.taken(order[:size]), model.taken(order[size:])
-        target = state.left + problem.signal(near)
-        before = fit(problem, noise, target, near, far.count, TRIAL).evidence
-    is_removed = (near.labels == move.removed) & (move.removed >= 0) & near.on
-    new = problem.blank(move.u, move.on)
-    shared = (near.amplitudes * is_removed[:, None]).sum(0) / 2  # for the size of its distortions
+        near = near._replace(is_fitted=near.is_fitted & (far.count == 0))
+        y, is_removed = state.left + problem.signal(near), is_removed[order[:size]]
+        before = fit(problem, noise, y, near, far.count)
+        evidence, misfit = before.evidence, before.point.misfit
+    is_new = xp.arange(2) < look_up(NEW_COMPONENTS, action)
+    new = problem.components(move.starts[0], move.kind, is_new, model)
+    new = new._replace(heights=new.heights + (near.heights * is_removed).sum() / 2)
     trial = near._replace(on=near.on & ~is_removed).joined(
-        new._replace(amplitudes=new.amplitudes + shared), min(NEIGHBOURS + 1, problem.max_count)
+        new, min(NEIGHBOURS + 1, problem.max_count)
     )
-    found = fit(problem, noise, target, trial, far.count, TRIAL)
-    moved = found.point.model
-    moved = forgetting(moved, problem.distances(middle, move.speeds, moved.u, moved.speeds) < REACH)
+    found = fit(problem, noise, y, trial, far.count)
+    moved, gained = found.point.model, found.evidence - evidence
+
+    # Rounding is no white noise: all of it may lie along one atom.
+    is_rounding = abs(found.point.misfit - misfit) < noise.readings * noise.rounding
+    gained = xp.where(is_rounding & (action <= SPLIT), xp.minimum(gained, 0), gained)
+    gained = xp.where(is_rounding & (action == PRUNE), xp.maximum(gained, DOUBTFUL), gained)
+    has_returned = (moved.on & (layout.distances(move, moved)[0] < rivals.APART / 2)).any()
+    gained = xp.where((action == SWAP) & has_returned, -np.inf, gained)
     after = state._replace(
-        model=far.joined(moved, problem.max_count),
-        left=target - problem.signal(moved),
+        model=far._replace(shared=moved.shared).joined(moved, problem.max_count),
+        left=y - problem.signal(moved),
         evidence=found.evidence,
+        misfit=found.point.misfit,
         made=state.made + 1,
     )
-    return after, found.evidence - before
+    return after, gained

@@ -1,69 +1,38 @@
-"""The readings, the family and what is known of the noise, in the units of the search.
+"""The readings, the model's terms and the priors, in the units of the search."""
 
-A component's free parameters are held as a point u of the unit cube, where their prior is uniform.
-Arrays of components have a fixed length under JAX, so each has a flag that says whether it is on.
-"""
-
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from gapjax.atoms._base import Atoms
-from gapjax.atoms._parameter import Parameter
-from gapjax.core import linalg, loops
-from gapjax.core.numerics import (
-    adjoint,
-    epsilon,
-    is_complex,
-    matmul,
-    namespace,
-    nonzero,
-    norm,
-    real_dtype,
-)
+from gapjax.components import rows
+from gapjax.components.model import Layout, Model, look_up
+from gapjax.components.rows import Patch, Rows
+from gapjax.core import loops
+from gapjax.core.numerics import abs2, is_complex, matmul, namespace, nonzero, norm, real_dtype
 from gapjax.core.structs import pytree, static
 from gapjax.whitening.learning import Nuisance
 
-CLOSE = 0.2
-"""The overlap of two components that could be one distorted line."""
+WINDOW = 1e-8
+"""The share of its height under which a compact atom is not evaluated."""
+
+WIDE_WINDOW = WINDOW**6
+"""For its distortions, which have wings: this reaches 2.4 times as far from a Gaussian."""
 
 
-FAINT = 0.5
-"""The share of a line's height up to which its distortions can pass for a neighbour."""
+class Costs(NamedTuple):
+    """The prior, in nats against each thing. `python -m experiments ablation` leaves each out."""
 
-FLANK = 2.0
-"""In widths: how far from its middle a line's distortions are large."""
-
-
-class Model(NamedTuple):
-    """K components, in S snapshots."""
-
-    u: Array  # (K, d)
-    on: Array  # (K,)
-    amplitudes: Array  # (K, S)
-    distortions: Array  # (K, Q, S): how much of each of the family's distortions a line has
-    speeds: Array  # (K, d): radians through which the atom turns, per unit of u
-    labels: Array  # (K,): its place when the current moves were proposed, or −1 if it is newer
-    refused: Array  # (K, 3): what its add, split and prune promised when they last failed
-    odds: Array  # (K,): the evidence that was lost when it was pruned on trial; inf if it never was
-
-    @property
-    def count(self) -> Array:  # type: ignore[override]
-        return self.on.sum(dtype=np.int32)
-
-    def taken(self, index: Array) -> "Model":
-        return Model(*(field[index] for field in self))
-
-    def joined(self, other: "Model", most: int) -> "Model":
-        """Those of both that are on."""
-        xp = namespace(self.u, other.u)
-        return Model(*map(xp.concatenate, zip(self, other, strict=True))).packed(most)
-
-    def packed(self, most: int) -> "Model":
-        """With those that are on first. NumPy drops the rest, but for one if there is no other."""
-        xp = namespace(self.on)
-        return self.taken(xp.argsort(~self.on, stable=True)[: max(loops.room(self.count, most), 1)])
+    component: float = 4.0  # noise then passes for a component in about 1 fit in 100
+    overlap: float = 10.0  # two lines that coincide
+    shoulder: float = 25.0  # a faint line on the flank of a strong one, which may be its tail
+    cancellation: float = 4.0  # each e-fold of energy that two lines lose by cancelling
+    inexact: float = 2.0  # lines that depart from the family's shape
+    wave: float = 2.0  # each half wave that a smooth background can follow
+    outlier: float = 3.0  # each reading that is set aside: about one in twenty is expected
 
 
 @pytree
@@ -72,177 +41,155 @@ class Problem:
     y: Array  # (S, M), at most 1 in size, with 0 for a reading that is dropped
     nuisance: Nuisance
     noise_std: Array  # the least that the noise is taken to be; 0 if it is unknown
-    slab: Array  # the prior variance of the amplitude of an atom of norm 1
-    rounding: float = static()  # the relative error below which y is taken as explained
     positive: bool = static()
-    max_count: int = static()
+    stored_rounding: float = static(default=0.0)  # the relative error of y as it is held
+    rounding: float = static(default=0.0)  # that of the atoms and of the arithmetic
+    is_windowed: bool = static(default=False)  # each atom is evaluated only near its place
+    max_count: int = static(default=1)  # the length of the arrays of components under JAX
+    count: int | None = static(default=None)  # if the caller has said how many there are
+    costs: Costs = static(default=Costs())
+    left_out: tuple[str, ...] = static(default=())  # starts, for measuring what each is worth
 
-    @property
-    def free(self) -> list[Parameter]:
-        return [parameter for parameter in self.atoms._parameters if parameter.is_free]
-
-    @property
-    def is_paired(self) -> bool:
-        """Whether y = Re Σ a·atom, so that each complex atom is two real columns."""
-        return self.atoms._is_complex and not is_complex(self.y) and not self.positive
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout(self.atoms, not is_complex(self.y), self.positive)
 
     @property
     def parts(self) -> int:
         """Real numbers in the coefficient of one column."""
         return 2 if is_complex(self.y) and not self.positive else 1
 
-    @property
-    def linear_freedom(self) -> int:
-        """Real numbers in the amplitudes of one component."""
-        return len(self.y) * self.parts * (1 + self.is_paired)
+    @functools.cached_property
+    def linear_freedom(self) -> np.ndarray:
+        """Real numbers in the amplitudes of a component of each kind."""
+        return len(self.y) * self.parts * self.layout.columns.sum(1)
 
-    @property
-    def freedom(self) -> int:
-        """Real numbers in one component."""
-        return self.linear_freedom + len(self.free)
+    @functools.cached_property
+    def freedom(self) -> np.ndarray:
+        """Real numbers in a component of each kind."""
+        return self.linear_freedom + self.layout.owns.sum(1)
 
-    def blank(self, u: Array, on: Array) -> Model:
-        """Components at u, which have not been fitted."""
-        xp, real, snapshots = namespace(self.y), real_dtype(self.y), len(self.y)
-        has_phase = self.linear_freedom > snapshots
-        dtype = np.promote_types(real, np.complex64) if has_phase else real
+    def spent(self, model: Model) -> Array:
+        """Real numbers in a model."""
+        own = (look_up(self.freedom, model.kind) * model.on).sum()
+        return own + (model.is_fitted & self.is_in_use(model)).sum() if model.shared.size else own
+
+    def is_in_use(self, model: Model) -> Array:
+        """(G,): whether any component has each shared parameter."""
+        return (look_up(self.layout.shares, model.kind) & model.on[:, None]).any(0)
+
+    def components(self, u: Any, kind: Any, on: Any, like: Model | None = None) -> Model:
+        """At u, not yet fitted, with the shared parameters of the model that they are `like`."""
+        xp, real, layout = namespace(self.y), real_dtype(self.y), self.layout
+        count, dtype = len(u), self.y.dtype if self.parts == 2 else real
+        distortions = layout.distortion_count * (1 + layout.is_paired)
         return Model(
-            u,
-            on,
-            amplitudes=xp.zeros((len(u), snapshots), dtype),
-            distortions=xp.zeros((len(u), self.atoms._distortion_count, snapshots), dtype),
-            speeds=xp.ones_like(u),
-            labels=xp.full(len(u), -1, np.int32),
-            refused=xp.full((len(u), 3), -np.inf, real),
-            odds=xp.full(len(u), np.inf, real),
+            xp.asarray(u, real),
+            kind=xp.zeros(count, np.int32) + xp.asarray(kind, np.int32),
+            on=xp.zeros(count, bool) | on,
+            amplitudes=xp.zeros((count, len(layout.order), len(self.y)), dtype),
+            distortions=xp.zeros((count, distortions, len(self.y)), dtype),
+            heights=xp.zeros(count, real),
+            resolution=xp.ones(u.shape, real),
+            # A correction is 0 in the middle of its range.
+            shared=xp.full(len(layout.shared), 0.5, real) if like is None else like.shared,
+            is_fitted=xp.asarray(~layout.is_correction) if like is None else like.is_fitted,
         )
 
-    def parameters(self, u: Array) -> list[Array]:
-        """A (K, 1) column for each of the family's parameters, fixed ones too."""
-        columns = iter(u.T[..., None])
-        return [
-            parameter.value(next(columns)) if parameter.is_free else parameter.low + 0 * u[:, :1]
-            for parameter in self.atoms._parameters
-        ]
+    def empty(self) -> Model:
+        slots = max(loops.room(namespace(self.y).zeros((), int), self.max_count), 1)
+        return self.components(np.full((slots, len(self.layout.own)), 0.5), 0, False)
 
-    def with_slopes(self, u: Array) -> tuple[Array, Array]:
-        """The (K, M) atoms, and their (K, d, M) derivatives in u."""
-        p = self.parameters(u)
-        atoms, slopes = self.atoms._with_slopes(p)
-        each = zip(self.atoms._parameters, p, slopes, strict=True)
-        slopes = [slope * q.slope(value) for q, value, slope in each if q.is_free]
-        return atoms, slopes[0][:, None] if len(slopes) == 1 else namespace(u).stack(slopes, 1)
+    def _rows(
+        self, model: Model, compute: Callable[[Model, Any], tuple[Array, Any]], tolerance: float
+    ) -> tuple[Rows, Any]:
+        """`compute(components, readings)` gives (K, R, M) rows, and arrays that describe them."""
+        if not self.is_windowed:
+            return compute(model, None)
+        patches, described = [], []
+        for k in range(len(model.u)):
+            one, family = model.taken(slice(k, k + 1)), self.layout.family(model.kind[k])
+            window: Any = family._window(self.layout.parameters(family, one), tolerance)
+            index = window[0] if window.size else np.zeros(1, int)
+            values, description = compute(one, index)
+            patches.append(Patch.at(index, values[0]))
+            described.append(description)
+        return patches, [np.concatenate(each) for each in zip(*described, strict=True)]
 
-    def distortions(self, u: Array) -> Array:
-        """(K, Q, M): the family's, less whatever a change of the atom's parameters could do.
+    def columns(self, model: Model) -> Rows:
+        """L rows to a component."""
 
-        So a distorted line is reported as the family's closest atom, as least squares would.
+        def compute(model: Model, index: Any) -> tuple[Array, Any]:
+            return self.layout.as_columns(self.layout.atoms(model, index)), ()
+
+        return self._rows(model, compute, WINDOW)[0]
+
+    def with_slopes(self, model: Model, keep: slice = slice(None)) -> tuple[Rows, "Geometry"]:
+        """L rows for the columns of a component, and L for each of their D + G derivatives in u.
+
+        Of these 1 + D + G sets, it gives those to `keep`.
         """
-        xp, shapes = namespace(u), self.atoms._distortions(self.parameters(u))
-        atoms, slopes = self.with_slopes(u)
-        tangents = xp.concatenate([atoms[:, None], slopes], 1)
-        tangents = tangents / nonzero(norm(tangents, -1))[..., None]
-        gram = matmul(tangents, adjoint(tangents)) + epsilon(u) ** 0.5 * xp.eye(tangents.shape[1])
-        return shapes - matmul(matmul(shapes, adjoint(tangents)), xp.linalg.solve(gram, tangents))
 
-    @property
-    def periodic(self) -> np.ndarray:
-        return np.array([parameter.is_periodic for parameter in self.free])
+        def compute(model: Model, index: Any) -> tuple[Array, Any]:
+            atoms = self.layout.with_slopes(model, index)
+            columns = self.layout.as_columns(atoms[:, keep]).reshape(
+                len(atoms), -1, atoms.shape[-1]
+            )
+            return columns, _geometry(atoms[:, 0, 0], atoms[:, 1:, 0])
 
-    def confined(self, u: Array) -> Array:
-        """u, brought back into the unit cube."""
-        return namespace(u).where(self.periodic, u % 1, u).clip(0, 1)
+        found, (lengths, growth, resolution) = self._rows(model, compute, WINDOW)
+        return found, Geometry(lengths, growth, resolution[:, : len(self.layout.own)])
 
-    @property
-    def locations(self) -> np.ndarray:
-        """Which free parameters say where an atom is, and not what shape; all, if none does."""
-        found = np.array([q.knee is None and not q.natural_ends for q in self.free])
-        return found | ~found.any()
+    def distortions(self, model: Model) -> Rows:
+        """Q rows to a component."""
 
-    def separations(self, u: Array, speeds: Array, other_u: Array, other_speeds: Array) -> Array:
-        """Between atoms along each parameter, in widths of the broader of the two."""
-        xp, apart = namespace(u, other_u), abs(other_u - u)
-        apart = xp.where(self.periodic, xp.minimum(apart, 1 - apart), apart)
-        return apart * xp.minimum(speeds, other_speeds)
+        def compute(model: Model, index: Any) -> tuple[Array, Any]:
+            return self.layout.as_columns(self.layout.distortions(model, index)), ()
 
-    def distances(self, u: Array, speeds: Array, other_u: Array, other_speeds: Array) -> Array:
-        """Between the locations of atoms, in widths."""
-        apart = self.separations(u, speeds, other_u, other_speeds) * self.locations
-        return (apart * apart).sum(-1) ** 0.5
-
-    def overlaps(self, model: Model) -> Array:
-        """(K, K): 1 for two components that coincide, falling to 0 a few widths apart."""
-        xp = namespace(model.u)
-        apart = self.separations(model.u[:, None], model.speeds[:, None], model.u, model.speeds)
-        pairs = model.on[:, None] & model.on & ~xp.eye(len(model.u), dtype=bool)
-        return xp.exp(-(apart * apart).sum(-1)) * pairs
-
-    def shoulders(self, model: Model, faint: Any = FAINT) -> Array:
-        """(K, K): near 1 for a component within a width of another, and under `faint` of it."""
-        xp, sizes = namespace(model.u), norm(model.amplitudes, 1)
-        ratios = xp.minimum(sizes, sizes[:, None]) / nonzero(xp.maximum(sizes, sizes[:, None]))
-        apart = self.distances(model.u[:, None], model.speeds[:, None], model.u, model.speeds)
-        is_pair = model.on[:, None] & model.on
-        return xp.exp(-((apart / FLANK) ** 2)) * (1 - ratios) ** (1 / faint) * is_pair
-
-    def opposed(self, model: Model) -> Any:
-        """How many pairs of components overlap, and have real amplitudes of opposite signs."""
-        if is_complex(model.amplitudes):
-            return np.int32(0)
-        is_opposed = matmul(model.amplitudes, model.amplitudes.T) < 0
-        return (is_opposed & (self.overlaps(model) > CLOSE)).sum(dtype=np.int32) // 2
-
-    def is_crowded(self, model: Model) -> Array:
-        """Whether some components could be one distorted line. Two exact tones may be close."""
-        is_enough = model.count > 2 * self.atoms._is_usually_exact
-        return is_enough & (self.overlaps(model).max() > CLOSE)
-
-    def read(self, v: Array) -> Array:
-        """What the readings hold of v."""
-        return v if is_complex(self.y) else v.real
-
-    def columns(self, atoms: Array) -> Array:
-        """Rows whose combinations are all that the atoms can put into y."""
-        if not self.is_paired:
-            return self.read(atoms)
-        return namespace(atoms).stack([atoms.real, -atoms.imag], 1).reshape(-1, atoms.shape[-1])
-
-    def amplitudes(self, coefficients: Array) -> Array:
-        """Those of the atoms, from those of their `columns` along the last axis."""
-        if not self.is_paired:
-            return coefficients
-        return coefficients[..., ::2] + 1j * coefficients[..., 1::2]
-
-    def by_column(self, values: Array) -> Array:
-        """One value for each atom, as one for each of its columns."""
-        return values.repeat(2) if self.is_paired else values
-
-    def by_atom(self, values: Array) -> Array:
-        """The mean over each atom's columns."""
-        return (values[::2] + values[1::2]) / 2 if self.is_paired else values
-
-    def inner(self, a: Array, b: Array) -> Array:
-        """The products of the rows of a with those of b, in the field of the coefficients."""
-        products = matmul(a, adjoint(b)) if len(a) >= len(b) else adjoint(matmul(b, adjoint(a)))
-        return products.real if self.positive else products
+        return self._rows(model, compute, WIDE_WINDOW)[0]
 
     def signal(self, model: Model, distorted: bool = True) -> Array:
-        """The components' part of y."""
-        p, size = self.parameters(model.u), self.y.shape[-1]
-        total = matmul(model.amplitudes.T * model.on, self.atoms._atoms(p))
+        """(S, M): the components' part of y."""
+        on, size = model.on[:, None, None], self.y.shape[-1]
+        total = rows.combined(model.amplitudes * on, self.columns(model), size)
         if distorted and model.distortions.size and loops.room(model.distortions.any(), 1):
-            amounts = (model.distortions * model.on[:, None, None]).reshape(-1, len(self.y))
-            total = total + matmul(amounts.T, self.distortions(model.u).reshape(-1, size))
-        return self.read(total)
+            total = total + rows.combined(model.distortions * on, self.distortions(model), size)
+        return total
+
+    def departures(self, model: Model) -> Array:
+        """(K, S, M): what its distortions add to each line."""
+        size, shapes = self.y.shape[-1], self.distortions(model)
+        if not isinstance(shapes, list):
+            return matmul(model.distortions.swapaxes(1, 2), shapes)
+        each = zip(model.distortions, shapes, strict=True)
+        return namespace(model.u).stack([rows.combined(z[None], [v], size) for z, v in each])
+
+    def inner(self, a: Any, b: Any) -> Array:
+        """The products of the rows of a with those of b, in the field of the coefficients."""
+        products = rows.inner(a, b)
+        return products.real if self.positive else products
+
+
+class Geometry(NamedTuple):
+    lengths: Array  # (K,): the atoms' norms
+    growth: Array  # (K, D + G): d log length / du
+    resolution: Array  # (K, D): as in `Model`, and at least 1
+
+
+def _geometry(atoms: Array, slopes: Array) -> Geometry:
+    xp = namespace(atoms)
+    if xp is np:  # double precision has room for the squares, and these make no copies
+        lengths = nonzero(np.vecdot(atoms, atoms).real) ** 0.5
+        along = np.vecdot(atoms[:, None], slopes) / lengths[:, None] ** 2
+        squares = np.vecdot(slopes, slopes).real / lengths[:, None] ** 2
+    else:
+        lengths = nonzero(norm(atoms, 1))
+        slopes = slopes / lengths[:, None, None]
+        along = ((atoms / lengths[:, None]).conj()[:, None] * slopes).sum(-1)
+        squares = abs2(slopes).sum(-1)
+    return Geometry(lengths, along.real, xp.sqrt(xp.maximum(squares - abs2(along), 1)))
 
 
 def placeholder(like: Array, compute: Any) -> Any:
     """What a loop holds until it first runs `compute`: under JAX, zeros of the right shapes."""
     return None if namespace(like) is np else loops.zeros_like(compute)
-
-
-def inverse(matrix: Array) -> tuple[Array, Array]:
-    """That of a positive definite matrix, and its log determinant; NaN for any other."""
-    factor = linalg.cholesky(matrix)
-    root = linalg.invert_lower(factor)
-    return matmul(adjoint(root), root), linalg.log_det(factor)

@@ -22,6 +22,11 @@ from gapjax.core.structs import pytree, static
 WELL_OVER = 1.5
 """A residual that is this many times the noise is reported beside it."""
 
+NOTABLE_RIVAL = 0.005
+"""The probability from which the message names a rival."""
+
+RIVALS_NAMED = 3
+
 
 class Fault(enum.IntFlag):
     """The bits of `Components.faults`."""
@@ -95,6 +100,11 @@ class Components:
         residual_std: The root mean square of y − fit, weighted as `noise_std` is.
         errors: The square root of the joint covariance, which `derived` reads.
         t_unit: What t counts, if it was given as dates or durations.
+        rival: By name, the place of the likeliest atom that could stand in each component's stead,
+            such as an alias; NaN if there is none.
+        rival_probability: That of the rival. `probability` allows for all rivals.
+        white_noise_std: The most white noise that the spectrum of the residual leaves room for.
+        reading_std: The noise in each reading of a snapshot; NaN for one that was left out.
     """
 
     count: Array
@@ -119,6 +129,10 @@ class Components:
     residual_std: Any = None
     errors: Any = None
     t_unit: str = static(default="")
+    rival: Any = None
+    rival_probability: Any = None
+    white_noise_std: Any = None
+    reading_std: Any = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """What an earlier release did not store is NaN."""
@@ -173,7 +187,25 @@ class Components:
                     f"The {name} rests on the edge of its range in row {rows}. Widen that "
                     f"with {name}=(low, high), unless that is a background or a spike"
                 )
+        said += self._rivals()
+        if Fault.STRUCTURED in faults and (self.white_noise_std or np.inf) < self.noise_std / 2:
+            said.append(f"But y itself shows noise of only {float(self.white_noise_std):.2g}")
         return ". ".join(said + [advice for fault, advice in _ADVICE.items() if fault in faults])
+
+    def _rivals(self) -> list[str]:
+        """A sentence for each of the likeliest few."""
+        if self.rival_probability is None:
+            return []
+        chances, said = np.nan_to_num(np.asarray(self.rival_probability)), []
+        for row in np.sort(np.argsort(-chances)[:RIVALS_NAMED]):
+            places = {name: float(values[row]) for name, values in self.rival.items()}
+            where = ", ".join(f"{name} = {v:.7g}" for name, v in places.items() if v == v)
+            if chances[row] >= NOTABLE_RIVAL:
+                said.append(
+                    f"Row {row + 1} has a rival that the readings hardly tell from it, at {where}, "
+                    f"with a probability of {chances[row]:.2g}"
+                )
+        return said
 
     def derived(self, f: Callable[[dict[str, Array]], Any]) -> tuple[Array, Array]:
         """The value and the standard error of a JAX function of the parameters and "area".
@@ -265,6 +297,7 @@ class Components:
 def by_component(found: Components, change: Callable[[Any], Any]) -> Components:
     """With a change to every array that has a row for each component."""
     names = "parameters std phase_std probability at_edge family area area_std errors"
+    names += " rival rival_probability"
     changed = {name: jax.tree.map(change, getattr(found, name)) for name in names.split()}
     for name in ("parameters", "std"):  # JAX sorts the keys
         changed[name] = {key: changed[name][key] for key in found.names}

@@ -30,33 +30,36 @@ def delayed(v: Array, lag: int) -> Array:
     return xp.concatenate(parts, -1)
 
 
-def filtered(taps: Array, v: Array) -> Array:
-    """F v: Σₖ taps[k, i]·v[i − k]."""
+def filtered(taps: Array, v: Array, stride: int = 1) -> Array:
+    """F v: Σₖ taps[k, i]·v[i − k·stride]."""
     if namespace(taps, v) is np and v.ndim == 2 and len(v) > 1 and v.size > CACHED:
         pieces: Any = np.array_split(v, min(v.size // CACHED + 1, len(v)))
-        return namespace(v).concatenate([filtered(taps, rows) for rows in pieces])
+        return namespace(v).concatenate([filtered(taps, rows, stride) for rows in pieces])
     total: Any = taps[0] * v
-    for lag in range(1, len(taps)):
+    for k in range(1, len(taps)):
+        lag = k * stride
         if isinstance(total, np.ndarray):  # in place, to spare two copies of v
-            total[..., lag:] += taps[lag, ..., lag:] * v[..., :-lag]
+            total[..., lag:] += taps[k, ..., lag:] * v[..., :-lag]
         else:
-            total += taps[lag] * delayed(v, lag)
+            total += taps[k] * delayed(v, lag)
     return total
 
 
-def filtered_adjoint(taps: Array, v: Array) -> Array:
+def filtered_adjoint(taps: Array, v: Array, stride: int = 1) -> Array:
     """Fᴴ v."""
-    return sum((delayed(taps[lag].conj() * v, -lag) for lag in range(1, len(taps))), taps[0] * v)
+    later = (delayed(taps[k].conj() * v, -k * stride) for k in range(1, len(taps)))
+    return sum(later, taps[0] * v)
 
 
-def prediction_taps(reflections: Array, kept: Array) -> Array:
+def prediction_taps(reflections: Array, kept: Array, is_short: bool = False) -> Array:
     """The (order + 1, M) taps that turn the autoregression into white noise of the same variance.
 
     Each reading is predicted from those of the `order` before it that are `kept` (Vecchia 1988).
-    That is exact at the start of the record, and close to exact after a gap.
+    That is exact at the start of the record, and close to exact after a gap, where the taps past
+    the autoregression's own order help, unless the filter `is_short`.
     """
     xp, order = namespace(reflections, kept), len(reflections)
-    if xp is np and kept.all():  # no more taps than are in use
+    if xp is np and (kept.all() or is_short):  # no more taps than are in use
         order = len(np.trim_zeros(reflections, "b"))
     root = _precision_root(xp.asarray(reflections[:order]))
     # For each pattern of gaps, the absent readings are integrated out by projecting their columns
@@ -71,6 +74,36 @@ def prediction_taps(reflections: Array, kept: Array) -> Array:
     for lag in range(1, order + 1):
         pattern += delayed(kept.astype(np.int32), lag) << (lag - 1)
     return table[:, pattern] * kept
+
+
+def _in_lines(picture: Array, axis: int) -> Array:
+    """The rows (axis −1) or the columns (−2) of pictures end to end, with a gap after each."""
+    xp, lines = namespace(picture), picture.swapaxes(axis, -1)
+    return xp.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(0, ORDER)]).reshape(*lines.shape[:-2], -1)
+
+
+def picture_taps(reflections: Array, kept: Array) -> tuple[Array, Array]:
+    """For a picture whose noise is one autoregression along its rows times one down its columns.
+
+    The `reflections` are (2, order), and `kept` has the picture's shape. Both sets of taps are for
+    the flat picture; the second takes a stride of one row.
+    """
+
+    def along(axis: int) -> Array:
+        taps = prediction_taps(reflections[-1 - axis], _in_lines(kept, axis), is_short=True)
+        lines = taps.reshape(len(taps), -1, kept.shape[axis] + ORDER)[..., :-ORDER]
+        return lines.swapaxes(axis, -1).reshape(len(taps), -1)
+
+    return along(-1), along(-2)
+
+
+def picture_burg(noise: Array, kept: Array, signals: int = 1) -> Array:
+    """`burg` along the rows of flat pictures, and then down the columns of what that leaves."""
+    xp, pictures = namespace(noise, kept), noise.reshape(-1, *kept.shape)
+    across = burg(_in_lines(pictures, -1), _in_lines(kept, -1), signals)
+    pictures = filtered(picture_taps(xp.stack([across, 0 * across]), kept)[0], noise)
+    down = burg(_in_lines(pictures.reshape(-1, *kept.shape), -2), _in_lines(kept, -2), signals)
+    return xp.stack([across, down])
 
 
 def _precision_root(reflections: Array) -> Array:

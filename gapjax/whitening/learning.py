@@ -25,6 +25,7 @@ from gapjax.core.numerics import (
     probe,
     real_dtype,
 )
+from gapjax.core.structs import pytree, static
 from gapjax.noise._coloured import Coloured
 from gapjax.noise._model import NoiseModel
 from gapjax.noise._poisson import Poisson
@@ -48,6 +49,20 @@ JITTER = 64
 
 MOST_LEVERAGE = 0.98
 """A kept reading always says a little about its variance."""
+
+
+@pytree
+class Grain(Coloured):
+    """Coloured noise in a picture of this shape."""
+
+    shape: tuple[int, ...] = static()
+
+
+class Stiffness(NamedTuple):
+    """What holds a spline back, beside its evidence."""
+
+    wave_cost: float = 0.0  # nats of prior against each half wave that it can follow
+    floor: Any = 0.0  # the least variance of a real whitened reading
 
 
 class Tangents(NamedTuple):
@@ -91,8 +106,16 @@ class Nuisance(NamedTuple):
     def start(self, y: Array) -> Whitening:
         """The whitening before anything is learned, with the structure that `relearn` keeps."""
         xp = namespace(y, *jax.tree.leaves(self))
-        reflections = xp.zeros(colour.ORDER, y.dtype) if isinstance(self.noise, Coloured) else None
-        return whitening(xp.asarray(self.weights), self.background, reflections)
+        if not isinstance(self.noise, Coloured):
+            return whitening(xp.asarray(self.weights), self.background)
+        axes = (2,) * isinstance(self.noise, Grain)
+        return self.coloured(xp.zeros((*axes, colour.ORDER), y.dtype), 1.0)
+
+    def coloured(self, reflections: Array, looseness: Any) -> Whitening:
+        """The whitening for this colour."""
+        weights = namespace(reflections).asarray(self.weights)
+        picture = self.noise.shape if isinstance(self.noise, Grain) else None
+        return whitening(weights, self.background, reflections, looseness, picture)
 
     def relearn(
         self,
@@ -101,6 +124,7 @@ class Nuisance(NamedTuple):
         fit: Array,
         tangents: Array | None = None,
         precisions: Array | None = None,
+        stiffness: Stiffness = Stiffness(),  # noqa: B008 (it is immutable)
     ) -> Whitening:
         """One step towards the likeliest whitening: first the noise, then the spline's looseness.
 
@@ -115,6 +139,7 @@ class Nuisance(NamedTuple):
                 as the atoms in use. Rows of zeros are ignored.
             precisions: Of a Gaussian prior on each such move, in units of the whitened noise's.
                 By default the prior is flat.
+            stiffness: For a smooth background.
         """
         xp = namespace(y, current.gains)
         residual = xp.where(current.kept, y - fit, 0)
@@ -122,7 +147,7 @@ class Nuisance(NamedTuple):
         if self.learns_noise:
             current = self._with_noise_learned(current, fit, residual, free)
         if current.is_smooth:
-            current = current.loosened(likeliest_looseness(current, residual, free))
+            current = current.loosened(likeliest_looseness(current, residual, free, stiffness))
         return current
 
     def _with_noise_learned(
@@ -144,8 +169,10 @@ class Nuisance(NamedTuple):
             # Expectation-maximisation: the noise is the residual plus the error of the fit.
             level = norm(current.apply(residual)) / xp.maximum(current.count - used, 1) ** 0.5
             both = xp.concatenate([noise, level * errors * current.gains])
-            reflections = colour.burg(both, current.kept, len(noise))
-            return whitening(weights, self.background, reflections, current.looseness)
+            if isinstance(self.noise, Grain):
+                kept = current.kept.reshape(self.noise.shape)
+                return self.coloured(colour.picture_burg(both, kept, len(noise)), current.looseness)
+            return self.coloured(colour.burg(both, current.kept, len(noise)), current.looseness)
         leverage = xp.minimum(abs2(errors * current.gains).sum(0), MOST_LEVERAGE)
         variance = counts.count_variance(
             mean=(fit + under).mean(0),
@@ -188,7 +215,9 @@ def looseness_ladder(curves: Curves, steps: int = LOOSENESS_STEPS) -> Array:
     return STIFFEST * (loosest / STIFFEST) ** xp.linspace(0, 1, steps, dtype=real)
 
 
-def likeliest_looseness(current: Whitening, residual: Array, tangents: Tangents | None) -> Array:
+def likeliest_looseness(
+    current: Whitening, residual: Array, tangents: Tangents | None, stiffness: Stiffness
+) -> Array:
     """The looseness with the greatest evidence (Wahba 1985).
 
     Let Q be the precision of the noise once the tangents are integrated out. For the residual r,
@@ -215,6 +244,8 @@ def likeliest_looseness(current: Whitening, residual: Array, tangents: Tangents 
             freedom = xp.maximum(freedom - used, 1)
         else:
             penalty = (tangents.precisions * abs2(values)).sum()
+            is_flat = (tangents.precisions == 0) & white.any(1)
+            freedom = xp.maximum(freedom - is_flat.sum(dtype=freedom.dtype), 1)
     overlaps, power, ladder = G._apply_adjoint(r), energy(r) + penalty, looseness_ladder(curves)
     gram = gram + JITTER * epsilon(gram) * xp.diag(xp.diagonal(curves.gram))
 
@@ -226,7 +257,9 @@ def likeliest_looseness(current: Whitening, residual: Array, tangents: Tangents 
         misfit = power + (step.conj() * (matmul(step, gram.T) - 2 * overlaps)).real.sum()
         misfit = xp.maximum(misfit, epsilon(r)) + (precision * abs2(start + step)).sum()
         volume = linalg.log_det(factor) - xp.log(nonzero(precision)).sum()
-        return half(r) * (freedom * xp.log(misfit) + volume)
+        variance = xp.maximum(misfit / freedom, 2 * half(r) * len(r) * stiffness.floor / unit**2)
+        prior = stiffness.wave_cost * looseness**0.25 / len(r)
+        return half(r) * (freedom * xp.log(variance) + misfit / variance + volume) + prior
 
     def better(index: Any, best: tuple[Array, Array]) -> tuple[Array, Array]:
         trial = deviance(ladder[index]), ladder[index]

@@ -29,7 +29,7 @@ from gapjax.core.numerics import (
     norm,
     real_dtype,
 )
-from gapjax.core.structs import pytree
+from gapjax.core.structs import pytree, static
 from gapjax.operators._base import Matrix, Operator, Wrapper
 from gapjax.whitening import colour
 from gapjax.whitening.background import LINE, Background, EvenSpline, orthonormaliser
@@ -80,6 +80,8 @@ class Whitening:
     taps: Array | None = None  # F, (order + 1, M)
     curves: Curves | None = None
     shrinkage: Shrinkage | None = None
+    down_taps: Array | None = None  # in a picture, F goes on down the columns
+    row_length: int = static(default=0)  # of that picture
 
     @property
     def kept(self) -> Array:
@@ -107,13 +109,20 @@ class Whitening:
         """
         xp = namespace(self.gains)
         diagonal = self.gains if self.taps is None else self.gains * abs(self.taps[0])
+        diagonal = diagonal if self.down_taps is None else diagonal * abs(self.down_taps[0])
         noise = -2 * xp.log(nonzero(diagonal)).sum()
         return noise if self.shrinkage is None else noise + self.shrinkage.log_det
 
     def decorrelate(self, v: Array) -> Array:
         """F D v, which leaves the background in. A dropped reading may hold NaN."""
         v = namespace(v, self.gains).where(self.kept, v, 0) * self.gains
-        return v if self.taps is None else colour.filtered(self.taps, v)
+        v = v if self.taps is None else colour.filtered(self.taps, v)
+        return v if self.down_taps is None else colour.filtered(self.down_taps, v, self.row_length)
+
+    def on(self, run: slice) -> "Whitening":
+        """F D on a run of readings, for a vector that is 0 outside it and near its end."""
+        taps, down = (None if t is None else t[:, run] for t in (self.taps, self.down_taps))
+        return Whitening(self.gains[run], None, taps, down_taps=down, row_length=self.row_length)
 
     def apply(self, v: Array) -> Array:
         """W v."""
@@ -130,6 +139,8 @@ class Whitening:
             v = v - self.curves.white._apply(
                 self.curves.solved(v, self.shrinkage.inverse_sum, self.shrinkage.inverse_root)
             )
+        if self.down_taps is not None:
+            v = colour.filtered_adjoint(self.down_taps, v, self.row_length)
         return (v if self.taps is None else colour.filtered_adjoint(self.taps, v)) * self.gains
 
     def operator(self, A: Operator) -> Operator:
@@ -192,6 +203,7 @@ def whitening(
     background: Background | None = None,
     reflections: Array | None = None,
     looseness: Any = 1.0,
+    picture: tuple[int, ...] | None = None,
 ) -> Whitening:
     """W for noise of variance σ²/weights, which it leaves white with variance σ².
 
@@ -200,14 +212,20 @@ def whitening(
         background: From `check_background`.
         reflections: Those of the autoregression that the weighted noise follows.
         looseness: Of a smooth background, which follows about looseness^¼ half waves.
+        picture: Its shape, if the `reflections` are those of `colour.picture_taps`.
     """
     xp = namespace(weights)
     gains = (weights != 0) * xp.sqrt(nonzero(weights))
-    taps = None if reflections is None else colour.prediction_taps(reflections, gains != 0)
-    noise = Whitening(gains, reflections, taps)
+    if reflections is None:
+        noise = Whitening(gains)
+    elif picture is None:
+        noise = Whitening(gains, reflections, colour.prediction_taps(reflections, gains != 0))
+    else:
+        across, down = colour.picture_taps(reflections, (gains != 0).reshape(picture))
+        noise = Whitening(gains, reflections, across, down_taps=down, row_length=picture[1])
     if background is None:
         return noise
-    return Whitening(gains, reflections, taps, _curves(noise, background)).loosened(looseness)
+    return dataclasses.replace(noise, curves=_curves(noise, background)).loosened(looseness)
 
 
 def _curves(noise: Whitening, background: Background) -> Curves:
