@@ -55,6 +55,18 @@ def test_gradient_of_solve():
     check_lowering(jax.grad(size, (0, 1)), *REAL)
 
 
+def test_restore_of_a_scan():
+    A = operators.radon((24, 24), np.arange(0, 180, 30))
+    y = jax.ShapeDtypeStruct((24, 6), np.float32)
+    check_lowering(lambda A, y: gapjax.restore(A, y, (24, 24)), A, y)
+
+
+def test_restore_of_a_blurred_waveform():
+    A = operators.convolution(np.ones(5), 600, mode="valid")
+    y = jax.ShapeDtypeStruct((596,), np.float32)
+    check_lowering(lambda A, y: gapjax.restore(A, y, 600), A, y)
+
+
 def test_matrix_free_solve():
     Psi = operators.wavelet(N, "db2", 2)
     A = operators.random_dct(0, M, N) @ Psi

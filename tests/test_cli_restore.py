@@ -25,8 +25,8 @@ GREY = RNG.integers(1, 256, (6, 9), np.uint8)
 COLOUR = RNG.integers(1, 256, (6, 9, 3), np.uint8)
 DEEP = RNG.integers(1, 2**16, (5, 6, 9, 3), np.uint16)
 KNOWN = RNG.random((6, 9)) < 0.6
-BLOCKS = np.zeros((32, 32))
-BLOCKS[8:20, 10:24], BLOCKS[14:25, 7:14] = 0.8, 0.4
+BLOCKS = np.zeros((20, 20))  # too small for groups of patches, which are slow to compile
+BLOCKS[5:12, 7:15], BLOCKS[9:15, 4:9] = 0.8, 0.4
 
 
 @pytest.fixture(autouse=True)
@@ -166,7 +166,7 @@ def test_a_noise_model_reaches_the_solver(plain, monkeypatch, flag):
 
 
 def test_a_colour_photograph_is_filled_in():
-    grey = pywt.data.camera()[::16, ::16]
+    grey = pywt.data.camera()[:460:20, :460:20]
     photo = scipy.ndimage.gaussian_filter(np.dstack([grey, grey // 2, 255 - grey]), (1, 1, 0))
     known = np.random.default_rng(0).random(grey.shape) < 0.5
     Image.fromarray(np.dstack([photo, 255 * known]).astype(np.uint8)).save("in.png")
@@ -187,12 +187,21 @@ def test_a_blur_is_undone_in_place(blur):
 
 def test_a_scan_is_rebuilt_from_its_samples_or_its_sinogram():
     mask = np.random.default_rng(0).random(BLOCKS.shape) < 0.35
-    mask[14:19, 14:19] = True
+    mask[8:13, 8:13] = True
     np.savez("k.npz", y=np.fft.fftshift(np.fft.fft2(BLOCKS, norm="ortho"))[mask], mask=mask)
     np.save("sinogram.npy", skimage.transform.radon(BLOCKS, np.arange(0, 180, 12)))
     for line in ("k.npz --mask k.npz --kspace --real", "sinogram.npy --angles 0:180"):
         run(f"{line} -o out.tif")
         assert psnr(tifffile.imread("out.tif"), BLOCKS) > 30, line
+
+
+def test_an_axis_that_is_off_is_named_and_then_found(capsys):
+    sinogram = skimage.transform.radon(BLOCKS, np.arange(0, 180, 12))
+    np.save("sinogram.npy", np.roll(sinogram, 1, 0))
+    line = "restore sinogram.npy --angles 0:180 -o out.tif"
+    assert main(line.split()) == 1 and "--center auto" in capsys.readouterr().out
+    assert main([*line.split(), "--center", "auto"]) == 0
+    assert psnr(tifffile.imread("out.tif"), BLOCKS) > 25
 
 
 @pytest.mark.filterwarnings("ignore:Chunk")
@@ -234,6 +243,8 @@ def declaring(side):
         ("in.png --kspace", "needs complex numbers"),
         ("in.png --angles 0,10,20,30", "4 angles, but in.png is 6x9"),
         ("in.png --angles 0:3.14", "not radians"),
+        ("in.png --angles 0:180 --center 99", "center"),
+        ("in.png --center 3", "needs --angles"),
         ("in.png --angles 30", "read like 0:180"),
         ("in.png --channel-axis 2", "does not suit"),
         ("named.csv", "pick one as FILE:NAME"),

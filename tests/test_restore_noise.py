@@ -9,6 +9,8 @@ import scipy.signal
 
 import gapjax
 from gapjax import Status, noise, operators
+from gapjax.imaging.denoising import picture_noise
+from gapjax.imaging.noise_floor import Periodogram
 
 SHAPE = (112, 112)
 PHOTO = pywt.data.camera()[:448, 32:480].reshape(112, 4, 112, 4).mean((1, 3)) / 255
@@ -91,6 +93,34 @@ def test_hum_in_random_measurements_is_filtered_out():
     y = GAUSSIAN @ ECG + 0.5 * hum
     plain, told = (gapjax.restore(GAUSSIAN, y, 400, noise=n) for n in (None, noise.coloured()))
     assert told.converged and psnr(told.x, ECG) > psnr(plain.x, ECG) + 2
+
+
+@pytest.mark.parametrize("bar", [4, 12, 15, 20])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_bars_round_a_frame_are_neither_noise_nor_its_absence(bar, axis):
+    inside = abs(np.indices(SHAPE)[axis] - 55.5) < 56 - bar
+    y = np.float32((PHOTO + 0.3 + 0.05 * white(SHAPE)) * inside)
+    found = picture_noise(y[None, None], None, None, None)
+    assert found.is_plain and found.variance**0.5 == pytest.approx(0.05, rel=0.12)
+
+
+@pytest.mark.parametrize("std", [0.001, 0.02])
+@pytest.mark.parametrize("kernel", [BOX, np.eye(5) / 5], ids=["box", "motion"])
+def test_the_floor_of_a_blurred_frames_spectrum_is_its_noise(kernel, std):
+    y = scipy.signal.convolve2d(PHOTO, kernel, "valid") + std * white((108, 108))
+    A = operators.convolution(kernel, SHAPE, mode="valid")
+    floor = Periodogram.of(A, np.float32(y).reshape(1, 1, -1)).floor()
+    assert floor.least**0.5 < 1.2 * std and floor.most**0.5 == pytest.approx(std, rel=0.3)
+
+
+def test_an_exact_blur_in_8_bits_has_only_the_noise_of_rounding():
+    kernel = np.eye(5) / 5
+    A = operators.convolution(kernel, SHAPE, mode="same")
+    y = np.round(255 * scipy.signal.convolve2d(PHOTO, kernel, "same")) / 255
+    std = 12**-0.5 / 255
+    found, told = gapjax.restore(A, y, SHAPE), gapjax.restore(A, y, SHAPE, noise_std=std)
+    assert found.converged and found.noise_std == pytest.approx(std, rel=0.35)
+    assert psnr(found.x, PHOTO) > psnr(told.x, PHOTO) - 1
 
 
 def test_noise_that_the_camera_has_smoothed_is_not_deblurred():

@@ -122,10 +122,28 @@ def test_the_quick_normal_product_of_a_scan_is_its_two_products():
     np.testing.assert_allclose(A.normal(weights, x), A.H @ (weights * (A @ x)), atol=1e-4)
 
 
-def test_spokes_need_no_density_compensation():
-    x = PHOTO * np.exp(1j * ROW / 30)
+def spokes():
     angles, radii = np.pi * np.arange(24)[:, None] / 24, np.linspace(-0.5, 0.5, 80)
-    points = np.stack([np.cos(angles) * radii, np.sin(angles) * radii], -1).reshape(-1, 2)
+    return np.stack([np.cos(angles) * radii, np.sin(angles) * radii], -1).reshape(-1, 2)
+
+
+def test_errors_in_each_shots_gain_do_not_raise_the_noise():
+    x, A = scipy.ndimage.gaussian_filter(PHOTO, 0.7), operators.mri(spokes(), COILS)
+    y = np.reshape(A @ x.ravel(), (3, 24, 80)) * (1 + 0.05 * white((24, 1, 2), 2) @ [1, 1j])
+    y = y + 0.005 * white((*y.shape, 2)) @ [1, 1j] / 2**0.5
+    found, told = gapjax.restore(A, y, SHAPE), gapjax.restore(A, y, SHAPE, noise_std=0.005)
+    assert found.converged and found.noise_std == pytest.approx(0.005, rel=0.3)
+    assert psnr(found.x, x) > psnr(told.x, x) + 1
+
+
+def test_the_wrong_coil_maps_are_a_poor_fit():
+    y = operators.mri(spokes(), COILS) @ PHOTO.ravel()
+    found = gapjax.restore(operators.mri(spokes(), COILS.conj()), y, SHAPE)
+    assert not found.converged and "coil maps" in found.message
+
+
+def test_spokes_need_no_density_compensation():
+    x, points = PHOTO * np.exp(1j * ROW / 30), spokes()
     waves = np.exp(-2j * np.pi * points @ np.stack([ROW.ravel() - 20, COLUMN.ravel() - 25]))
     matrix = np.vstack([waves * coil.ravel() for coil in COILS]) / x.size**0.5
     y = matrix @ x.ravel() + 0.01 * (white(len(matrix)) + 1j * white(len(matrix), 1))

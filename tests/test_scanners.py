@@ -51,6 +51,21 @@ def test_mri_centres_both_the_image_and_k_space(shape):
         close(ops.mri(mask.astype(np.complex64), maps) @ x.ravel(), y, 1e-5)
 
 
+def test_the_manuals_recipe_for_barts_layouts():
+    shape, traj = (4, 6), np.zeros((3, 7, 5), np.complex64)  # (3, samples, spokes), in cycles
+    traj[:2] = (scattered(35, 2) * shape).T.reshape(2, 7, 5)
+    maps, x = noise(*shape, 1, 3, complex_=True), noise(*shape, complex_=True, seed=2)
+    matrix = waves(traj.real[:2].reshape(2, -1).T / shape, shape)
+    ksp = (matrix @ (maps[:, :, 0] * x[..., None]).reshape(-1, 3)).reshape(1, 7, 5, 3)
+    A = ops.mri(traj.real.T[..., :2] / shape, maps)
+    assert error(A @ x.ravel(), ksp.T.ravel()) < 1e-4
+
+
+def test_a_trajectory_may_start_at_zero_or_overshoot_a_little():
+    for points in (scattered(9, 1) + 0.5, scattered(9, 1) * 1.02):
+        assert error(ops.nufft(points, 6) @ noise(6), waves(points, (6,)) @ noise(6)) < 1e-4
+
+
 def test_a_trajectory_under_composed_transformations():
     points, coils = scattered(12, 2), noise(2, 4, 5, complex_=True)
     X = noise(2, 3, 20).astype(np.float32)
@@ -125,6 +140,9 @@ def test_the_axis_of_a_scan_can_be_found_by_its_derivative():
     ("build", "message"),
     [
         (lambda: ops.nufft(scattered(5, 2) * 64, (64, 64)), "reach 32.*sigpy"),
+        (lambda: ops.nufft(scattered(5, 2) * 2, (4, 4)), "span 2 periods"),
+        (lambda: ops.mri(scattered(5, 2) * [1, 1.2], np.ones((2, 4, 4))), "span 1.2 periods"),
+        (lambda: ops.mri(np.ones((3, 7, 5), complex) / 2, np.ones((4, 4, 1, 2))), "BART"),
         (lambda: ops.nufft(scattered(5, 2).T, (4, 4)), r"shape \(M, 2\)"),
         (lambda: ops.nufft(scattered(5, 1) * 1j, 4), "must be real"),
         (lambda: ops.nufft([np.nan], 4), "must be finite"),

@@ -83,8 +83,8 @@ def mri(sampling: Any, coils: Any) -> Operator:
 
     Each coil weights the image by its sensitivity, and samples the unitary Fourier transform of
     the result. Both the image and k-space have their origin at `shape // 2`, as in sigpy, BART and
-    fastMRI. y holds one coil after another: `kspace[:, mask].ravel()`, for k-space of shape
-    (C, *shape).
+    fastMRI. y holds one coil after another: `kspace[:, mask]` for sigpy's (C, *shape), and `ksp.T`
+    for BART's (1, samples, spokes, C).
 
     Args:
         sampling: A mask in the shape of the image, with frequency zero in its middle; or the points
@@ -105,7 +105,8 @@ def mri(sampling: Any, coils: Any) -> Operator:
     else:
         raise ValueError(
             "sampling must be a mask of True and False, or points of shape (M, 2) or (M, 3), but "
-            f"it is {sampling.dtype} of shape {sampling.shape}"
+            f"it is {sampling.dtype} of shape {sampling.shape}. Of BART's (3, samples, spokes), "
+            "pass traj.real.T[..., :ndim] / shape"
         )
     return Sense(encoding, jnp.asarray(coils, working_dtype(coils.dtype)).reshape(len(coils), -1))
 

@@ -160,7 +160,7 @@ def _as_points(points: Any, ndim: int) -> tuple[Any, tuple[int, ...] | None]:
         raise ValueError(
             f"points must be real, of shape (M, {ndim}) with a column for each axis, but they are "
             f"{points.dtype} of shape {points.shape}. Of BART's (3, samples, spokes), pass "
-            f"np.moveaxis(traj.real, 0, -1)[..., :{ndim}] / shape"
+            f"traj.real.T[..., :{ndim}] / shape"
         )
     arranged = points.shape[:-1] if points.ndim > 2 else None
     if is_traced(points):
