@@ -17,6 +17,7 @@ from .paper.solvers import gap as gap
 from .solvers.batch import solve_many as solve_many
 from .solvers.credible import credible_sets as credible_sets
 from .solvers.decompose import decompose as decompose
+from .solvers.decompose_many import decompose_many as decompose_many
 from .solvers.restore import restore as restore
 from .solvers.solve import solve as solve
 from .solvers.solve import solve_joint as solve_joint

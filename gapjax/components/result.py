@@ -104,7 +104,8 @@ class Components:
             such as an alias; NaN if there is none.
         rival_probability: That of the rival. `probability` allows for all rivals.
         white_noise_std: The most white noise that the spectrum of the residual leaves room for.
-        reading_std: The noise in each reading of a snapshot; NaN for one that was left out.
+        reading_std: The noise in each reading of a snapshot; NaN for one that was left out. In a
+            series whose readings are all alike, each row has one.
     """
 
     count: Array
@@ -216,7 +217,10 @@ class Components:
             >>> ratio, std = found.derived(lambda p: p["area"][1] / p["area"][0])
         """
         if self.errors is None:
-            raise ValueError("these components were stored without their covariance: fit y again")
+            raise ValueError(
+                "these components have no covariance, as they come from an earlier release or "
+                "from a series too large to keep it: fit y again, or fewer rows"
+            )
 
         def of(values: dict[str, Array], errors: Any) -> tuple[Array, Array]:
             return propagated(f, values, errors)
@@ -236,8 +240,8 @@ class Components:
         """A dict of columns with a row for each component, which `pandas.DataFrame` takes.
 
         Each value is followed by its `_std`. A complex amplitude is given as its size and
-        `phase_rad`, and snapshots are numbered from `_1`. For a series, the columns `row` and
-        `component` come first, and count from 0 as the arrays do.
+        `phase_rad`, and snapshots are numbered from `_1`. For a series, the columns `row`, an index
+        into Y, and `component`, numbered from 1 as in print, come first.
         """
         probability, measured = np.asarray(self.probability), self._measured()
         area = {} if "area" in self.names else {"area": measured.pop("area")}
@@ -247,7 +251,7 @@ class Components:
             rows = np.indices(
                 (probability.size // max(probability.shape[-1], 1), probability.shape[-1])
             )
-            index = {"row": rows[0], "component": rows[1]}
+            index = {"row": rows[0], "component": rows[1] + 1}
             columns = {n: a.reshape(probability.shape) for n, a in index.items()} | columns
         columns |= {name: column for name, column in later.items() if name not in columns}
         return {name: column[self._families >= 0] for name, column in columns.items()}
@@ -259,11 +263,32 @@ class Components:
 
     def _text(self, message: str) -> str:
         lines = textwrap.wrap(f"Components: {message}", 96, subsequent_indent="  ")
+        if self._is_series:
+            valid = np.asarray(self.count) > 0
+            found = by_component(
+                dataclasses.replace(self, errors=None), lambda a: np.asarray(a)[valid]
+            )
+            medians = {
+                name: (np.median(np.asarray(v)[valid], 0), np.median(np.asarray(e)[valid], 0))
+                for name, (v, e) in self._measured().items()
+            }
+            kinds = {"family": found._families[0]} if found._families.any() else {}
+            table = printed(medians, kinds, np.median(found.probability, 0))
+            return "\n".join(
+                [*lines, "The median of each value and of its error in one row:", *table]
+            )
         if np.ndim(self.count) or not self.count:
             return "\n".join(lines)
         found = by_component(self, lambda leaf: np.asarray(leaf)[: int(self.count)])
         kinds = {"family": found._families} if found._families.any() else {}
         return "\n".join(lines + printed(found._measured(), kinds, found.probability))
+
+    @property
+    def _is_series(self) -> bool:
+        """Whether it has rows, and each that is valid has every column."""
+        count, shape = np.asarray(self.count), np.shape(self.probability)
+        is_valid = np.asarray(self.faults) & Fault.INVALID.value == 0
+        return bool(count.ndim == 1 and count.any() and (count[is_valid] == shape[1]).all())
 
     @property
     def _parameter_names(self) -> tuple[str, ...]:
@@ -284,7 +309,9 @@ class Components:
             pairs[name] = value, self.std[name]
             if np.iscomplexobj(value):
                 phase_std = self.phase_std
-                if name != "amplitude":
+                if name != "amplitude" and self.errors is None:
+                    phase_std = self.std[name] / abs(value)  # as if its error were round
+                elif name != "amplitude":
                     phase_std = deviations(value, jax.device_get(self.errors), name)[1]
                 pairs[name] = abs(value), self.std[name]
                 pairs[name.replace("amplitude", "phase_rad")] = np.angle(value), phase_std

@@ -1,0 +1,1 @@
+"""What `decompose_many` runs. Start reading at `discovery.py`."""
