@@ -252,7 +252,7 @@ def test_the_plot_shows_each_part():
     expected = [y[::-1], line(60.3, 9) + 2, 0.4 * line(140.7, 14) + 2, 2 + 0 * T, TWO_LINES + 2]
     for curve, values in zip(top.lines, expected, strict=True):
         assert curve.get_ydata() == pytest.approx(values, abs=0.01)
-    assert bottom.lines[0].get_ydata() == pytest.approx((y - found.fit)[::-1])
+    assert bottom.lines[0].get_ydata() == pytest.approx((y - found.fit)[::-1] / found.noise_std)
     assert bottom.get_xlabel() == r"\$x\$"
     with pytest.raises(ValueError, match="those that decompose was given"):
         plot.components(found, atoms.tones(T), y)
@@ -265,4 +265,5 @@ def test_spots_on_a_slope_are_found_and_marked():
     assert is_near(found, "row", [6.3]) and is_near(found, "column", [15.8])
     data, *_, residual = plot.components(found, family, y, axes=Figure().subplots(1, 4))
     assert data.lines[0].get_xydata()[0] == pytest.approx([15.8, 6.3], abs=0.1)
-    assert np.asarray(residual.images[0].get_array()) == pytest.approx(y - found.fit)
+    drawn = np.asarray(residual.images[0].get_array())
+    assert drawn == pytest.approx((y - found.fit) / found.noise_std)

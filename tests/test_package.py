@@ -11,7 +11,7 @@ import pytest
 import gapjax
 
 ROOT = Path(__file__).resolve().parent.parent
-PUBLIC_SUBPACKAGES = {"atoms", "baselines", "noise", "operators", "trials"}
+PUBLIC_SUBPACKAGES = {"atoms", "baselines", "noise", "operators", "plot", "trials"}
 
 FIRST_USE = """
 import pickle, signal, sys

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -81,10 +81,6 @@ class Atoms(abc.ABC):
     An atom is a vector of readings that depends smoothly on a few parameters. For one family,
     `atoms(position=3.0, width=0.5)` gives one atom, and arrays give one to a row. It is a pytree.
     """
-
-    if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any: ...
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -304,25 +300,3 @@ class Family(Atoms):
     def _shape(self) -> tuple[int, ...]:
         assert self._axis is not None
         return self._axis.offsets.shape
-
-    # The names under which the search still reads the above.
-
-    _is_complex = property(lambda self: self._traits.is_complex)
-    _has_phase = property(lambda self: self._traits.has_phase)
-    _is_line_shape = property(lambda self: self._traits.is_line_shape)
-    _is_usually_exact = property(lambda self: self._traits.is_usually_exact)
-    _distortion_count = property(lambda self: self._traits.distortions)
-    _rounding = property(lambda self: self._traits.rounding)
-    _exponents = property(
-        lambda self: [
-            np.ravel(e)[0].item()
-            for e in self._exponents_at([np.zeros((1, 1))] * len(self._parameters))
-        ]
-    )
-
-    def _calibrated(self, steps: Any) -> "Family":
-        return self
-
-    @property
-    def _calibration_steps(self) -> dict[str, float]:
-        return {}

@@ -125,6 +125,8 @@ class Decays(Family):
             "response_shift": max(LARGEST_SHIFT * self.axis.span, 2 * self.axis.step),
             "response_floor": self.response_mean,
         }
+        if self.period and self.period < self.axis.span + 2 * self.axis.step:
+            limits["response_floor"] = 0.0  # over a whole period, it only adds a constant to y
         corrections = [
             Parameter(name, -most, most, role=Role.CORRECTION, is_shared=True)
             for name, most in limits.items()
@@ -140,19 +142,6 @@ class Decays(Family):
         for _ in range(RESPONSE_TERMS):
             terms.append(rise * xp.gradient(terms[-1], axis=-1))
         return xp.stack(terms[1:], 1)
-
-    def _calibrated(self, steps: Any) -> Family:
-        """A response is measured at another colour than y, and over its own dark counts."""
-        assert self.response is not None
-        sizes = zip(steps, self._calibration_steps.values(), strict=True)
-        p: Any = [np.full((1, 1), value) for value in (0, *(n * size for n, size in sizes))]
-        return dataclasses.replace(self, response=self._response(p)[0][0])
-
-    @property
-    def _calibration_steps(self) -> dict[str, float]:
-        if self.response is None:
-            return {}
-        return {"response_shift": self.axis.step, "response_floor": self.response_mean}
 
     @property
     def _traits(self) -> Traits:

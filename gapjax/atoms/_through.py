@@ -75,13 +75,6 @@ class Through(Family):
     def _adapted(self, is_real: bool, on_spline: bool) -> Family:
         return self._around(self.inner._adapted(is_real and not is_complex(self.A), on_spline))
 
-    def _calibrated(self, steps: Any) -> Family:
-        return self._around(self.inner._calibrated(steps))
-
-    @property
-    def _calibration_steps(self) -> dict[str, float]:
-        return self.inner._calibration_steps
-
     def _prepared(self, xp: Any) -> Family:
         A = self.A
         if xp is np and isinstance(A, Matrix):
