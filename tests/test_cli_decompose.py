@@ -36,10 +36,16 @@ def test_the_table_the_files_and_the_plot(run):
     rows = pd.read_csv("lines.csv")
     assert list(rows.position) == pytest.approx([40.3, 85.6], abs=0.2)
     assert list(rows.width_std) == pytest.approx(expected.std["width"])
-    assert list(rows.version) == [1, 1] and list(rows)[-3:-1] == ["amplitude_std", "probability"]
+    assert list(rows.version) == [2, 2] and list(rows)[5:9] == [
+        "amplitude_std",
+        "probability",
+        "version",
+        "area",
+    ]
+    assert list(rows.area) == pytest.approx([8.516, 5.322], rel=0.02)
     run(f"{line} -o lines.json")
     stored = json.loads(Path("lines.json").read_text())
-    assert (stored["format"], stored["version"], stored["count"]) == ("gapjax.decompose", 1, 2)
+    assert (stored["format"], stored["version"], stored["count"]) == ("gapjax.decompose", 2, 2)
     assert stored["fit"] == pytest.approx(expected.fit) and stored["status"] == "converged"
 
 
@@ -186,11 +192,61 @@ def test_a_response_and_a_pulse(run):
     assert delays == pytest.approx([50], abs=0.1)
 
 
+def test_a_range_of_any_breadth(run):
+    table(t=T, y=Y)
+    assert found(run, "s.csv --atoms peaks --width 1e-300 1e300", "width") == pytest.approx(
+        [8, 10], abs=0.3
+    )
+
+
+def test_named_lines_ties_and_sums(run):
+    table(t=T, y=Y + np.exp(-T / 30))
+    assert (
+        run("decompose --atoms decays peaks s.csv --at 85,36:44 --shared skew -o lines.csv").code
+        == 0
+    )
+    rows = pd.read_csv("lines.csv")
+    assert list(rows.family) == [0, 1, 1] and rows.rate[0] == pytest.approx(1 / 30, rel=0.03)
+    assert list(rows.position[1:]) == pytest.approx([85.6, 40.3], abs=0.3)
+    assert rows["skew"][1] == rows["skew"][2] and list(rows).index("skew") > list(rows).index(
+        "version"
+    )
+    table(t=T, y=Y)
+    assert found(run, "s.csv --atoms peaks,peaks --at 85", "position") == pytest.approx(
+        [85.6, 40.3], abs=0.3
+    )
+
+
+def test_harmonics_and_a_period(run):
+    table(t=T, y=TONE + 0.4 * np.cos(2 * np.pi * 0.22 * T))
+    run("decompose s.csv --atoms tones --harmonics 2 --count 1 -o wave.csv")
+    assert list(pd.read_csv("wave.csv").amplitude_2) == pytest.approx([0.4], abs=0.01)
+    table(t=T, y=np.exp(-0.03 * (T % 50)) + HISS)
+    assert found(run, "s.csv --atoms decays --period 50", "rate") == pytest.approx([0.03], rel=0.02)
+
+
+def test_a_series_in_columns_or_in_files(run):
+    rows = {name: np.roll(Y, 2 * k) for k, name in enumerate(["=a", "b,c", "d"])}
+    table(t=T, **rows)
+    assert run("decompose s.csv --series --atoms peaks -o lines.csv --plot lines.png").code == 0
+    lines = pd.read_csv("lines.csv")
+    assert list(lines.source[::2]) == ["'=a", "b,c", "d"] and is_drawn("lines.png")
+    assert list(lines.position[lines.component == 1]) == pytest.approx([40.3, 42.3, 44.3], abs=0.2)
+    for name, y, order in zip(("r1", "r10", "r2"), rows.values(), (1, -1, 1), strict=True):
+        table(f"{name}.csv", t=T[::order], y=y[::order])
+    done = run("decompose r1.csv r10.csv r2.csv --series --atoms peaks --json")
+    assert np.ravel(done.json()["area"]) == pytest.approx(list(lines.area))
+    assert done.json()["sources"][1] == "r10.csv" and "r10.csv before r2.csv" in done.err
+
+
 def test_no_components_leave_a_header(run):
     table(t=T, y=HISS)
     done = run("decompose s.csv --atoms decays -o -")
     assert done.code == 0 and "no components" in done.err
-    assert done.out == "rate,rate_std,amplitude,amplitude_std,probability,version\n"
+    assert (
+        done.out
+        == "rate,rate_std,amplitude,amplitude_std,probability,version,area,area_std,family\n"
+    )
 
 
 @pytest.mark.parametrize(
@@ -201,7 +257,19 @@ def test_no_components_leave_a_header(run):
         ("s.csv --atoms tones --width 3", "takes no --width"),
         ("s.csv --atoms echoes", "needs --pulse"),
         ("s.csv --atoms peaks --width 5 2", "is empty"),
-        ("s.csv --atoms peaks --width 1e-300 1e300", "--width spans too many decades"),
+        ("s.csv --atoms peaks --width 1e200 1e300", "beyond what these readings could show"),
+        ("s.csv --atoms peaks hills", "not 'hills'"),
+        ("s.csv --atoms peaks --harmonics 2", "takes no --harmonics"),
+        ("s.csv --atoms peaks --shared rate", "--shared takes position, width"),
+        ("s.csv --atoms peaks --shared width --width 8", "must be a range"),
+        ("s.csv --atoms tones --shared frequency", "shared means nothing"),
+        ("s.csv --atoms peaks --at 500", "outside t"),
+        ("s.csv --atoms peaks --at 30-50", "ranges such as"),
+        ("s.csv --atoms peaks --at 40 85 --count 3", "--count 3"),
+        ("s.csv three.csv --atoms peaks", "--series for them all"),
+        ("s.csv --atoms peaks --series", "several files, or several columns"),
+        ("s.csv y.csv --atoms peaks --series", "y.csv has 32 readings"),
+        ("s.csv later.csv --atoms peaks --series", "later.csv has 1 where s.csv has 0"),
         ("s.csv --atoms peaks --between 500 600", "leaves no reading"),
         ("s.csv --atoms peaks --weights y.csv", "32 values, but there are 120"),
         ("s.csv --atoms tones --positive", "--positive does not apply"),
@@ -211,6 +279,7 @@ def test_no_components_leave_a_header(run):
 )
 def test_refusals(run, line, words):
     table(t=T, y=Y)
+    table("later.csv", t=T + 1, y=Y)
     table("three.csv", t=T, y=Y, error=1 + HISS)
     saved("name,y\nleft,1.5\nmiddle,2.5\nright,0.5\n", "words.csv")
     done = run(f"decompose {line}")

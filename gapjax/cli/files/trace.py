@@ -1,4 +1,4 @@
-"""A table of t and y, with the columns that may go beside them."""
+"""A table of t and y, with the columns that may go beside them; or a series of such tables."""
 
 import argparse
 import dataclasses
@@ -20,6 +20,9 @@ from gapjax.cli.files.table import (
     quoted,
 )
 
+SAME_AXIS = 0.01
+"""In steps: how far the t of two files may differ, as after rounding."""
+
 
 class Trace(NamedTuple):
     t: np.ndarray
@@ -39,14 +42,61 @@ class Trace(NamedTuple):
         )
 
 
-def read_trace(args: argparse.Namespace, hints: Hints) -> Trace:
-    """Reads the files that the options of `gapjax decompose` name."""
+def read_traces(args: argparse.Namespace, hints: Hints) -> Trace:
+    """Reads the files that the options of `gapjax decompose` name. A series has y of (R, M)."""
+    first, *others = traces = [_read_trace(path, args, hints) for path in args.tables]
+    if not others:
+        if args.series and first.y.ndim == 1:
+            raise InputError(
+                f"--series needs several files, or several columns of y in {args.tables[0]}"
+            )
+        return first
+    rows, weights, y_names = [], [], []
+    for path, trace in zip(args.tables, traces, strict=True):
+        order = _order_like(first, trace, args.tables[0], path)
+        rows += list(np.atleast_2d(trace.y)[:, order])
+        weights += [] if trace.weights is None else [trace.weights[order]] * len(trace.y_names)
+        y_names += [path] if trace.y.ndim == 1 else [f"{path}:{name}" for name in trace.y_names]
+    return first._replace(
+        y=np.array(rows),
+        y_names=y_names,
+        weights=np.array(weights) if weights else None,
+        tables=[table for trace in traces for table in trace.tables],
+    )
+
+
+def _order_like(first: Trace, trace: Trace, first_path: str, path: str) -> np.ndarray:
+    """The readings of a file, in the order of the first file's. All but y must agree."""
+    if len(trace.t) != len(first.t):
+        raise InputError(
+            f"the files of a series need one t, but {path} has {len(trace.t):,} readings and "
+            f"{first_path} has {len(first.t):,}. --between keeps a range that they have in common"
+        )
+    order = np.argsort(trace.t, stable=True)[np.argsort(np.argsort(first.t, stable=True))]
+    apart = abs(trace.t[order] - first.t)
+    if apart.max() > SAME_AXIS * np.ptp(first.t) / len(first.t):
+        row = apart.argmax()
+        raise InputError(
+            f"the files of a series need one t, but {path} has {trace.t[order][row]:.10g} where "
+            f"{first_path} has {first.t[row]:.10g}"
+        )
+    shared = {f"--{name}": (own, first.samples[name]) for name, own in trace.samples.items()}
+    if isinstance(first.background, np.ndarray):
+        shared["--background"] = trace.background[order], first.background
+    for flag, (own, other) in shared.items():
+        if not np.array_equal(own, other):
+            raise InputError(f"a series has one {flag}, but {path} and {first_path} differ in it")
+    return order
+
+
+def _read_trace(path: str, args: argparse.Namespace, hints: Hints) -> Trace:
     beside = {name: getattr(args, name) for name in ("axis", "weights", "response", "pulse")}
     keep = [*args.target, *args.background, *filter(None, beside.values())]
     named = dataclasses.replace(hints, keep=keep, ignore=args.ignore)
-    table = _read(Source.parse(args.table), named, args.transpose)
+    is_wide = args.series and len(args.tables) == 1  # each column but t is a row of the series
+    table = _read(Source.parse(path), named, args.transpose)
     names.find_each(table.name, table.header, args.ignore)  # refuses a misspelled name
-    if len(table.values) < table.values.shape[1] and not args.target:
+    if len(table.values) < table.values.shape[1] and not args.target and not is_wide:
         raise InputError(f"{table.name} needs a row for each reading: try --transpose")
     others = Hints(decimal=hints.decimal).beside(table)
     table.labels = [one for one in table.labels if not names.find_any([one.title], args.ignore)]
@@ -56,7 +106,7 @@ def read_trace(args: argparse.Namespace, hints: Hints) -> Trace:
         background = Beside(table).background(args.background, others)
         if isinstance(background, Table):
             tables, background = [*tables, background], background.values
-    y, axis = _take_signals(table, args.target, found.pop("axis", None))
+    y, axis = _take_signals(table, args.target, found.pop("axis", None), is_wide)
     tables += [] if any(axis is each for each in tables) else [axis]
     t, columns = axis.values[:, 0], {name: each.values[:, 0] for name, each in found.items()}
     weights, kept = columns.pop("weights", None), np.ones(len(t), bool)
@@ -114,7 +164,9 @@ def _column(option: str, word: str, table: Table, hints: Hints) -> Table:
     return found
 
 
-def _take_signals(table: Table, target: list[str], axis: Table | None) -> tuple[Table, Table]:
+def _take_signals(
+    table: Table, target: list[str], axis: Table | None, is_wide: bool
+) -> tuple[Table, Table]:
     """y and t. Several columns are y only if they are named, as one could hold error bars."""
     signals.join_parts(table, "")
     titles = table.names or []
@@ -135,10 +187,11 @@ def _take_signals(table: Table, target: list[str], axis: Table | None) -> tuple[
             axis.values = axis.values if axis.values.imag.any() else axis.values.real
     if axis and dates.are_digits_of_dates(axis.as_labels(0)):
         axis = dates.from_text(table.name, [axis.as_labels(0)])
-    if not target and len(rest) > 1:
+    if not target and len(rest) > 1 and not is_wide:
         raise InputError(
             f"{table.name} is ambiguous: y could be {listed(quoted(titles[j]) for j in rest)}. "
-            "Name it with --target NAME, or several that share their components with NAME,NAME"
+            "Name it with --target NAME, or several that share their components with NAME,NAME. "
+            "--series fits each column of one file with parameters of its own"
         )
     return table.picked(columns or rest, table.name), axis or _implied_axis(table)
 

@@ -47,12 +47,12 @@ def encode(
     rows = [list(map(spell, row)) for row in x.reshape(len(x), -1).tolist()]
     if kind in (".csv", ".tsv") and header:
         for row, label in zip(rows, labels, strict=False):
-            row.insert(0, _as_text(label))
-        rows.insert(0, list(map(_as_text, header)))
+            row.insert(0, as_text(label))
+        rows.insert(0, list(map(as_text, header)))
     return "".join(_SEPARATORS[kind].join(row) + "\n" for row in rows).encode()
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A cell that no spreadsheet takes for a formula, whichever separator it splits at."""
     text = "'" + name if re.match(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]", name) else name
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
