@@ -40,7 +40,8 @@ def reported(problem: Problem, model: Model, point: Point, variance: Array) -> e
     by_parameter = dict(
         zip(layout.own, root[: count * own].reshape(count, own, -1).swapaxes(0, 1), strict=True)
     )
-    by_parameter |= dict(zip(layout.shared, root[count * own :, None], strict=True))
+    of_shared = root[count * own :, None] * point.model.is_fitted[:, None, None]
+    by_parameter |= dict(zip(layout.shared, of_shared, strict=True))
 
     terms = []
     for family, extra_area in zip(layout.families, extra_areas, strict=True):
