@@ -8,7 +8,16 @@ import functools
 from pathlib import Path
 
 from experiments import scores
-from experiments.benchmark import calcium, components, frontier, loops, race, releases, restoring
+from experiments.benchmark import (
+    calcium,
+    components,
+    fitting,
+    frontier,
+    loops,
+    race,
+    releases,
+    restoring,
+)
 from experiments.benchmark.contests import CONTESTS
 
 PARTS: dict[str, scores.Part] = {
@@ -22,6 +31,9 @@ PARTS: dict[str, scores.Part] = {
     "scaling": loops.scaling,
     "decompose": components.beside_peers,
     "decompose-size": components.size,
+    "decompose-doublet": fitting.tied_doublet,
+    "decompose-series": fitting.series,
+    "decompose-spots": fitting.spots,
     "restore": restoring.speed,
     "restore-peers": restoring.peers,
     "restore-size": restoring.size,
