@@ -168,14 +168,14 @@ class Components:
         if Fault.INVALID in faults:
             return _INVALID
         found = f"{count or 'no'} component{'s' * (count != 1)}"
-        said = [f"{_words(status)}: {found}, with noise of about {float(self.noise_std):.2g} in y"]
+        said = [f"{_words(status)}: {found}, with noise of about {_about(self.noise_std)} in y"]
         if self.shape_error > 0:
             error = 100 * float(self.shape_error)
             said.append(f"The lines depart from the family's shape by about {error:.2g}%")
             if (self.residual_std or 0) > WELL_OVER * self.noise_std:
                 said[-1] += (
-                    f", so the fit misses y by about {float(self.residual_std):.2g}, which is "
-                    f"{float(self.residual_std / self.noise_std):.2g} times the noise"
+                    f", so the fit misses y by about {_about(self.residual_std)}, which is "
+                    f"{_about(self.residual_std / self.noise_std)} times the noise"
                 )
         if self.t_unit:
             said.append(f"t is in {self.t_unit}")
@@ -342,6 +342,11 @@ def without_snapshots(found: Components) -> Components:
 
 def _on_host(value: Array, std: Array) -> tuple[Any, Any]:
     return np.asarray(value)[()], np.asarray(std)[()]
+
+
+def _about(value: Any) -> str:
+    """To two digits, and as 1000 in place of 1e+03."""
+    return f"{float(f'{float(value):.2g}'):g}"
 
 
 def _words(code: Any) -> str:
