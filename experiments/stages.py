@@ -4,16 +4,19 @@ Run `python -m experiments stages`. It writes experiments/results/stages.csv.
 
 Each simulated problem is solved with its whole plan. It is then solved again without the stage that
 gave the answer, and without each of that stage's starts. The part that was left out *wins* the
-trial if the error doubles without it. Starts overlap, so a rare win takes many trials to show. A
-part that never wins has no place in the plan, unless it gives the same answer sooner, as AMP does.
+trial if the error doubles without it, and *loses* it if the error halves. Starts overlap, so a rare
+win takes many trials to show. A part that wins no more than it loses has no place in the plan,
+unless it gives the same answer sooner: the table also has the CPU time without each stage, over
+that with it.
 """
 
 import collections
 import dataclasses
 import functools
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +33,7 @@ from gapjax.core.numerics import standard_rules
 from gapjax.core.threads import one_blas_thread
 from gapjax.inference import driver, plan
 from gapjax.inference.engines import ep, vamp
+from gapjax.inference.engines.amp import AmpStage
 from gapjax.inference.engines.restarts import PassingStage
 from gapjax.inference.stage import Plan, Stage
 from gapjax.operators._base import Matrix
@@ -105,6 +109,19 @@ def _wavelets(rng: Generator, is_sparse: bool) -> Case:
     return Case(A, np.asarray(A @ x), x)
 
 
+def _glow(rng: Generator) -> Case:
+    """A positive x with no zeros, under a blur."""
+    x = 1 + np.sin(np.arange(120) / rng.uniform(3, 9))
+    return families.measure(rng, families.matrix(rng, "deconvolution", 60, 120), x, 50)
+
+
+def _spikes(rng: Generator) -> Case:
+    """Positive spikes under a decay, as in calcium imaging."""
+    A = scipy.linalg.convolution_matrix(0.9 ** np.arange(40), 1000)
+    x = rng.uniform(0.5, 1.5, 1000) * (rng.random(1000) < 0.03)
+    return families.measure(rng, A, x, 15)._replace(A=aslinearoperator(A))
+
+
 BLOCKS, NEIGHBOURS = {"block_size": 10}, {"correlation": families.exponential(500, 0.99)}
 
 DENSE: list[Workload] = [
@@ -112,10 +129,7 @@ DENSE: list[Workload] = [
     (_sparse(114, values="±1"), {}),
     (_sparse(207, values="three decades"), {}),
     (_sparse(139, family="0/1"), {}),
-    (_sparse(90, snr_db=20), {}),
-    (_sparse(400, values="three decades", snr_db=40), {}),
     (_sparse(32, shape=(100, 1000)), {}),
-    (coherent.peaks, {}),
     (_sparse(170, values="positive"), {"positive": True}),
     (_blocks(15), BLOCKS),
     (_blocks(23), BLOCKS),
@@ -125,6 +139,21 @@ DENSE: list[Workload] = [
     (_blocks(17, aligned=False), NEIGHBOURS),
     (_blocks(12, aligned=False, snr_db=20), NEIGHBOURS),
     (_smooth, {"correlation": families.exponential(300, 0.99)}),
+]
+
+NOISY: list[Workload] = [
+    (_sparse(90, snr_db=20), {}),
+    (_sparse(400, values="three decades", snr_db=40), {}),
+    *((_sparse(k, shape=(30, 60), snr_db=snr), {}) for k, snr in ((5, 20), (10, 30), (4, 5))),
+    (_sparse(20, shape=(100, 200), snr_db=20), {}),
+    (_sparse(24, shape=(80, 160), values="three decades", snr_db=40), {}),
+    *(
+        (_sparse(14, family=family, shape=(80, 160), snr_db=26), {})
+        for family in ("0/1", "sparse binary", "AR(1) columns")
+    ),
+    (_sparse(10, family="AR(1) columns", shape=(100, 1000), snr_db=20), {"escalate": False}),
+    (coherent.peaks, {}),
+    (_glow, {"positive": True}),
 ]
 
 HARD: list[Workload] = [
@@ -153,12 +182,15 @@ OTHERS: list[Workload] = [
         (functools.partial(_blur, k=k, snr_db=snr), {})
         for k, snr in ((25, None), (25, 30), (400, 20))
     ),
+    (_spikes, {"positive": True}),
 ]
 
 
 def name_of(stage: Stage) -> str:
     if isinstance(stage, PassingStage):
         return METHODS[stage.method]
+    if isinstance(stage, AmpStage):
+        return f"AMP, {stage.prior.__name__}"
     return type(stage).__name__.removesuffix("Stage")
 
 
@@ -174,9 +206,15 @@ def reduced_plans(stages: Plan, place: int) -> Iterator[tuple[str, Plan]]:
             yield name, (*before, dataclasses.replace(stage, starts=others), *after)
 
 
+class Result(NamedTuple):
+    error: float
+    seconds: float
+    place: int  # of the stage that gave the answer
+
+
 @standard_rules()
-def trial(case: Case, options: dict[str, Any]) -> tuple[str, dict[str, bool]]:
-    """The stage that gives the answer; and for it and its starts, whether each wins."""
+def trial(case: Case, options: dict[str, Any]) -> tuple[Result, dict[str, Result]]:
+    """The result of the whole plan, and that without each part of the stage that gave it."""
     request = check_request(case.A, case.y, **options).replace(originals=None)
     A, is_matrix = case.A, isinstance(request.A, Matrix)
     if isinstance(case.A, np.ndarray | LinearOperator):  # these run on NumPy, in float64
@@ -185,34 +223,39 @@ def trial(case: Case, options: dict[str, Any]) -> tuple[str, dict[str, bool]]:
         request = request.replace(y=jnp.asarray(request.y))
     stages = plan.plan(request) if is_matrix else plan.by_products(request)
 
-    def error(some: Plan) -> tuple[float, int]:
+    def result(some: Plan) -> Result:
+        start = time.process_time()
         progress = driver.search(some, request).progress
-        return max(distortion(case.x, progress.solution.x), EXACT), int(progress.source)
+        error = max(distortion(case.x, progress.solution.x), EXACT)
+        return Result(error, time.process_time() - start, int(progress.source))
 
-    whole, place = error(stages)
-    wins = {name: error(rest)[0] > 2 * whole for name, rest in reduced_plans(stages, place)}
-    return name_of(stages[place]), wins
+    whole = result(stages)
+    return whole, {name: result(rest) for name, rest in reduced_plans(stages, whole.place)}
 
 
 def measure(workloads: list[Workload], options: Namespace) -> Iterator[Score]:
-    rng = np.random.default_rng(options.seed)
-    answers, wins = collections.Counter[str](), collections.Counter[str]()
+    rng, pairs = np.random.default_rng(options.seed), collections.defaultdict(list)
     with one_blas_thread():
         for draw, keywords in workloads:
             for _ in range(options.trials):
-                source, own = trial(draw(rng), keywords)
-                answers[source] += 1
-                wins.update({name: int(won) for name, won in own.items()})
-    yield Score("all", "trials", answers.total())
-    for name in sorted(wins):
-        if name in answers:
-            yield Score(name, "answers given", answers[name])
-        yield Score(name, "trials won", wins[name])
+                whole, others = trial(draw(rng), keywords)
+                for name, without in others.items():
+                    pairs[name].append((whole, without))
+    yield Score("all", "trials", len(workloads) * options.trials)
+    for name, own in sorted(pairs.items()):
+        whole, without = (Result(*np.transpose(each)) for each in zip(*own, strict=True))
+        if ":" not in name:
+            slowing = np.median(without.seconds / whole.seconds)
+            yield Score(name, "answers given", len(own))
+            yield Score(name, "median time without it, as a ratio", slowing)
+        yield Score(name, "trials won", np.sum(without.error > 2 * whole.error))
+        yield Score(name, "trials lost", np.sum(without.error < whole.error / 2))
 
 
 PARTS: dict[str, scores.Part] = {
     "dense": functools.partial(measure, DENSE),
-    "hard": functools.partial(measure, 5 * HARD),
+    "noisy": functools.partial(measure, NOISY),
+    "hard": functools.partial(measure, 3 * HARD),
     "orthogonal": functools.partial(measure, ORTHOGONAL),
     "others": functools.partial(measure, OTHERS),
 }
@@ -220,7 +263,7 @@ PARTS: dict[str, scores.Part] = {
 
 def main() -> None:
     parser = scores.parser(__doc__, PARTS)
-    parser.add_argument("--trials", type=int, default=4, help="of each workload (default: 4)")
+    parser.add_argument("--trials", type=int, default=12, help="of each workload (default: 12)")
     scores.record("stages", PARTS, parser.parse_args())
 
 

@@ -49,6 +49,17 @@ def test_a_ragged_batch_reuses_the_compiled_chunk(caplog):
     assert distortion(X, found.x) < 1e-10 and found.verified.all()
 
 
+def test_noisy_rows_end_in_the_first_stage_whatever_their_neighbours(monkeypatch):
+    seen, chunk = [], batch._chunk
+    monkeypatch.setattr(batch, "_chunk", lambda *a: seen.append(a[2].tolist()) or chunk(*a))
+    X = signals([20, 60, 40, 20])
+    Y = X @ A.T + 0.02 * np.random.default_rng(1).standard_normal((4, 250))
+    found = gapjax.solve_many(A, Y, chunk_size=4)
+    assert seen == [[0, 1, 2, 3]] and found.converged.all() and distortion(X, found.x) < 2e-3
+    others = gapjax.solve_many(A, [Y[1], 1e3 * Y[2], X[0] @ A.T], chunk_size=4)
+    np.testing.assert_allclose(others.x[0], found.x[1], atol=1e-5)
+
+
 def test_only_hard_rows_reach_the_second_engine(monkeypatch):
     seen, chunk = [], batch._chunk
     monkeypatch.setattr(batch, "_chunk", lambda *a: seen.append(a[2].tolist()) or chunk(*a))

@@ -147,7 +147,9 @@ def test_an_easy_problem_reaches_only_the_first_engine(monkeypatch):
     gapjax.solve(A, y)
     assert reached == [0]
     gapjax.solve(A, y + 0.01 * np.cos(np.arange(250) ** 2))
-    assert reached == [0, 0, 1]
+    assert reached == [0, 0]
+    gapjax.solve(A, A @ planted.standard(0, 160)[1].astype(np.float32))
+    assert reached[:4] == [0, 0, 0, 1]
 
 
 def test_under_jit_and_vmap_each_lane_gets_its_own_outcome():

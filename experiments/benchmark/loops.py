@@ -39,8 +39,8 @@ def bare(A: Matrix, y: Array, steps: int) -> Array:
 
 @jax.jit
 def message_passing(A: Matrix, y: Array, steps: int) -> Array:
-    amp = Amp(A, y, slab(working_problem(Request(A, y))), y.size, False, 0.0)
-    return lax.fori_loop(0, steps, lambda _, state: amp.step(state), amp.init()).x
+    amp = Amp(A, y, slab(working_problem(Request(A, y))), y.size, None, False, 0.0)
+    return lax.fori_loop(0, steps, lambda _, state: amp.step(state), amp.init()).point.x
 
 
 @jax.jit

@@ -94,13 +94,15 @@ def _to_numpy(value: Any, name: str) -> np.ndarray:
     raise TypeError(f"{name} must hold numbers, but this {type(value).__name__} holds other things")
 
 
-def _is_in_memory(array: jax.Array) -> bool:
+def is_in_memory(array: Any) -> bool:
     """Whether NumPy can read it in place, which is quicker than a call to XLA."""
+    if not isinstance(array, jax.Array):
+        return True
     return [device.platform for device in array.devices()] == ["cpu"]
 
 
 def _check_finite(array: Any, name: str) -> None:
-    if isinstance(array, jax.Array) and not _is_in_memory(array):
+    if not is_in_memory(array):
         with jax.ensure_compile_time_eval():
             if _all_finite(array):
                 return

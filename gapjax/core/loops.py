@@ -134,13 +134,18 @@ def _promoted(a: Any, b: Any) -> Array:
 
 
 @custom_vmap
-def _in_any_lane(condition: Array) -> Array:
-    return condition
+def _in_any_lane(flags: Array) -> Array:
+    return flags
 
 
 @_in_any_lane.def_vmap
-def _reduce_lanes(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(condition)), False
+def _reduce_lanes(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(flags, 0)), False
+
+
+def in_any_lane(flags: Any) -> Any:
+    """Under `vmap`, each flag if any lane has it, so that what follows from them is done once."""
+    return flags if namespace(flags) is np else _in_any_lane(flags)
 
 
 def when_any(condition: Any, compute: Callable[[], T], otherwise: T) -> T:

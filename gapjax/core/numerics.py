@@ -63,6 +63,13 @@ def put(a: Any, index: Any, values: Any) -> Array:
     return a
 
 
+def places_of(flags: Array) -> Array:
+    """The places of the flags that are set. Under JAX those of the others follow."""
+    if namespace(flags) is np:
+        return np.flatnonzero(flags)  # type: ignore[return-value]
+    return lax.top_k(flags.astype(np.float32), flags.size)[1]
+
+
 def is_complex(a: Any) -> bool:
     """Whether an array or operator holds complex numbers."""
     return a.dtype.kind == "c"

@@ -63,13 +63,15 @@ def nothing(problem: Problem) -> Answer:
 
 
 def estimate(
-    problem: Problem, found: Moments, variance: Array, settled: Any, evidence: Any
+    problem: Problem, found: Moments, variance: Array, settled: Any, evidence: Any = None
 ) -> Answer:
-    """An answer that is not exact; `nothing` if it is not finite."""
+    """An answer that is not exact; `nothing` if it is not finite. It may have no evidence."""
     blank, (x, detector, noise) = nothing(problem), found
-    merit = blank.merit._replace(poor=np.False_, evidence=problem.real(evidence))
+    merit, size = blank.merit._replace(poor=np.False_), x.sum() + variance.sum()
+    if evidence is not None:
+        merit, size = merit._replace(evidence=problem.real(evidence)), size + evidence
     answer = Answer(x, variance, detector, detector > 1 / 2, noise, settled, merit)
-    return select(all_finite(x.sum() + variance.sum() + evidence), answer, blank)
+    return select(all_finite(size), answer, blank)
 
 
 def exact(problem: Problem, x: Array, fits: Array, verified: Array) -> Answer:

@@ -6,12 +6,14 @@ estimate into an exact fit, checks an estimate for a poor fit, and keeps the bet
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax.custom_batching import custom_vmap
 
-from gapjax.core import loops
+from gapjax.core import lanes, loops
 from gapjax.core.numerics import is_traced, namespace
 from gapjax.core.solution import Solution, Status, updated
 from gapjax.inference.answer import Answer, Merit, better, exact
@@ -49,23 +51,100 @@ Advance = Callable[[Plan, Any, Spectrum | None, Progress | None], Search]
 def search(plan: Plan, request: Request, spectrum: Spectrum | None = None) -> Search:
     """Runs the plan, with no derivative. The spectrum may be known already."""
     if namespace(request.y) is np:
-        return advance(request, plan, np.int32(0), spectrum, None)
+        return part_by_part(_groups(plan), functools.partial(advance, request), spectrum)
     if is_traced(request):
-        return _compiled_advance(request, plan, np.int32(0), spectrum, None)
-    return stage_by_stage(plan, functools.partial(_compiled_advance, request), spectrum)
+        return _traced_search(request, plan, spectrum)
+    alone = [(stage,) for stage in plan]
+    return part_by_part(alone, functools.partial(_compiled_advance, request), spectrum)
 
 
-def stage_by_stage(plan: Plan, advance: Advance, spectrum: Spectrum | None) -> Search:
-    """Decides in Python when to stop, so that only the stages that are reached are compiled."""
+def part_by_part(parts: Sequence[Plan], advance: Advance, spectrum: Spectrum | None) -> Search:
+    """Decides in Python when to stop, so that only the parts that are reached are compiled."""
     progress, saved = None, ()
-    for place, stage in enumerate(plan):
-        last = advance((stage,), np.int32(place), spectrum if stage.dense else None, progress)
+    for part in parts:
+        last = advance(part, np.int32(len(saved)), spectrum if part[0].dense else None, progress)
         progress, saved = last.progress, (*saved, *last.saved)
-        spectrum = last.spectrum if stage.dense else spectrum
+        spectrum = last.spectrum if spectrum is None else spectrum
         if not is_traced(progress.finished) and np.asarray(progress.finished).all():
             break
     assert progress is not None
     return Search(progress, spectrum, saved)
+
+
+def _groups(plan: Plan) -> list[Plan]:
+    """The stages that check themselves, which factorise nothing; and the rest."""
+    return [tuple(group) for _, group in itertools.groupby(plan, lambda stage: stage.checks_itself)]
+
+
+@functools.partial(jit, static_argnums=1)
+def _traced_search(request: Request, plan: Plan, spectrum: Spectrum | None) -> Search:
+    """The whole plan as one program, in which a lane of `vmap` pays only for what it needs.
+
+    Lanes that share A take AMP's steps together, as matrix products, and share one factorisation.
+    For all else a CPU is quickest with one lane at a time: its matrix stays in the cache, and a
+    lane that has finished waits for no other.
+    """
+
+    def whole(request: Request, spectrum: Spectrum | None) -> Search:
+        return part_by_part(_groups(plan), functools.partial(_if_open, request), spectrum)
+
+    alone = custom_vmap(whole)
+
+    @alone.def_vmap
+    def in_lanes(size: int, has_lanes: Any, request: Request, spectrum: Any) -> tuple[Search, Any]:
+        in_turn = lanes.are_quicker_in_turn(request)
+        shares_A = not any(jax.tree.leaves((_matrix_alone(has_lanes[0], False), has_lanes[1])))
+        if shares_A:
+            each = functools.partial(_in_lanes_on_one_matrix, request, has_lanes[0], in_turn)
+            found = part_by_part(_groups(plan), each, spectrum)
+        else:
+            found = lanes.mapped(
+                alone if in_turn else whole, (request, spectrum), has_lanes, in_turn
+            )
+        marks = jax.tree.map(lambda _: True, found)
+        return found, marks._replace(spectrum=jax.tree.map(lambda _: not shares_A, found.spectrum))
+
+    return alone(request, spectrum)
+
+
+def _in_lanes_on_one_matrix(
+    request: Request,
+    has_lanes: Any,
+    in_turn: bool,
+    stages: Plan,
+    first: Any,
+    spectrum: Spectrum | None,
+    progress: Progress | None,
+) -> Search:
+    """`_if_open` in each lane. A is factorised once, and only if some lane needs that."""
+    if stages[0].dense and spectrum is None:
+        blank = _matrix_alone(request, np.zeros(request.A.shape[0], request.y.dtype))
+        factors = functools.partial(_compiled_spectrum_of, blank)
+        is_needed = np.True_ if progress is None else ~progress.finished.all()
+        spectrum = loops.when_any(is_needed, factors, loops.zeros_like(factors))
+
+    def one(request: Request, progress: Progress | None) -> Search:
+        return _if_open(request, stages, first, spectrum, progress)
+
+    in_turn = in_turn and not stages[0].checks_itself
+    found = lanes.mapped(one, (request, progress), (has_lanes, True), in_turn)
+    return found._replace(spectrum=spectrum)
+
+
+def _matrix_alone(request: Request, y: Any) -> Request:
+    """What the spectrum depends on, with this y in place of the rest."""
+    return request.replace(y=y, noise_std=None, noise_floor=None)
+
+
+def _if_open(
+    request: Request, stages: Plan, first: Any, spectrum: Spectrum | None, progress: Progress | None
+) -> Search:
+    """`advance`, unless the search has finished."""
+    run = functools.partial(_compiled_advance, request, stages, first, spectrum, progress)
+    if progress is None:
+        return run()
+    skipped = loops.zeros_like(run)._replace(progress=progress)
+    return loops.when_any(~progress.finished, run, skipped)
 
 
 class _State(NamedTuple):
@@ -84,23 +163,21 @@ def advance(
     spectrum: Spectrum | None,
     progress: Progress | None,
 ) -> Search:
-    """Runs some stages of a plan, from the one in place `first`, on top of any earlier progress."""
+    """Runs some stages of a plan, from the one in place `first`, on top of any earlier progress.
+
+    They are all of one of the `_groups`. Of the spectrum it returns only one that it has made.
+    """
     problem = working_problem(request)
-    state, saved = _initial_state(problem, progress), ()
-    # Stages that verify their own fits come first. A is factorised only if they fail.
-    for _, members in itertools.groupby(stages, lambda stage: stage.verifies):
-        group = tuple(members)
-        state, spectrum, own = _run_group(
-            group, first + len(saved), request, problem, spectrum, state
-        )
-        saved = (*saved, *own)
+    if stages[0].dense:
+        problem = factorised(request, problem, spectrum)
+    saved = tuple(stage.init(problem) for stage in stages)
+    state, saved = _run_stages(stages, first, problem, _initial_state(problem, progress), saved)
     solution = _concluded(request, problem, state.best)
     if progress is not None:
         solution = loops.select(state.source < first, progress.solution, solution)
     solution = updated(solution, iterations=problem.xp.asarray(state.iterations, np.int32))
-    return Search(
-        Progress(solution, state.best.merit, state.source, state.finished), spectrum, saved
-    )
+    progress = Progress(solution, state.best.merit, state.source, state.finished)
+    return Search(progress, problem.spectrum if spectrum is None else None, saved)
 
 
 _compiled_advance = jit(advance, static_argnums=1)
@@ -113,33 +190,6 @@ def _initial_state(problem: Problem, progress: Progress | None) -> _State:
     is_zero = ~(problem.y != 0).any()  # so is the y of invalid input
     best = exact(problem, problem.zeros(), is_zero, is_zero)
     return _State(best, np.int32(0), np.int32(0), is_zero)
-
-
-def _run_group(
-    stages: Plan,
-    first: Any,
-    request: Request,
-    problem: Problem,
-    spectrum: Spectrum | None,
-    state: _State,
-) -> tuple[_State, Spectrum | None, tuple[Any, ...]]:
-    """Runs stages that all need the spectrum, or all do without, unless the search has finished."""
-
-    def prepare() -> tuple[Problem, tuple[Any, ...]]:
-        own = factorised(request, problem, spectrum) if stages[0].dense else problem
-        return own, tuple(stage.init(own) for stage in stages)
-
-    def run() -> tuple[_State, Spectrum | None, tuple[Any, ...]]:
-        own, saved = prepare()
-        last, saved = _run_stages(stages, first, own, _converted(state, problem, own), saved)
-        return _converted(last, own, problem), own.spectrum if spectrum is None else None, saved
-
-    skipped: Any = state, None, (None,) * len(stages)
-    if problem.xp is not np:
-        blank, saved = loops.zeros_like(prepare)
-        skipped = state, blank.spectrum if spectrum is None else None, saved
-    state, new_spectrum, saved = loops.when_any(~state.finished, run, skipped)
-    return state, new_spectrum if spectrum is None else spectrum, saved
 
 
 def _run_stages(
@@ -164,13 +214,12 @@ def _run_stages(
 
         outcome = loops.switch(index, [functools.partial(engine, i) for i in range(len(stages))])
         answer = outcome.answer
-        if not stages[0].verifies:
-            assert outcome.to_polish is not None
-            promising = outcome.is_promising & ~state.finished
-            answer = checked(
-                problem, better(polished(problem, outcome.to_polish, promising), answer)
-            )
-        improves = answer.merit.beats(state.best.merit) & ~state.finished
+        if not stages[0].checks_itself:
+            answer = _examined(problem, outcome, state)
+        replaces = (
+            outcome.replaces & ~state.best.is_exact & (state.best.merit.poor | ~answer.merit.poor)
+        )
+        improves = (answer.merit.beats(state.best.merit) | replaces) & ~state.finished
         best, source = loops.select(improves, (answer, first + index), (state.best, state.source))
         finished = _suffices(problem, best) | (outcome.is_final & ~answer.merit.poor)
         iterations = state.iterations + outcome.iterations * ~state.finished
@@ -186,20 +235,20 @@ def _run_stages(
     return loops.repeat(len(schedule), unless_finished, (state, saved))
 
 
+def _examined(problem: Problem, outcome: Outcome, state: _State) -> Answer:
+    """The answer, polished and checked. It inherits the evidence of one that it replaces."""
+    assert outcome.to_polish is not None
+    merit = outcome.answer.merit
+    evidence = loops.select(outcome.replaces, state.best.merit.evidence, merit.evidence)
+    answer = outcome.answer._replace(merit=merit._replace(evidence=evidence))
+    fit = polished(problem, outcome.to_polish, outcome.is_promising & ~state.finished)
+    return checked(problem, better(fit, answer))
+
+
 def _suffices(problem: Problem, answer: Answer) -> Any:
     """Whole blocks that fit exactly are too unlikely a coincidence to look any further."""
     is_shared = problem.block_size > 0 or problem.correlation is not None or problem.y.ndim > 1
     return answer.merit.verified | (answer.is_exact & is_shared)
-
-
-def _converted(state: _State, old: Problem, new: Problem) -> _State:
-    """The state in the working units of the `new` problem."""
-    if new.column_norms is old.column_norms:
-        return state
-    best, factor = state.best, old.units / new.units
-    noise = best.noise * (old.y_scale / new.y_scale) ** 2
-    best = best._replace(x=best.x * factor, variance=best.variance * factor**2, noise=noise)
-    return state._replace(best=best)
 
 
 def _concluded(request: Request, problem: Problem, answer: Answer) -> Solution:
@@ -218,6 +267,7 @@ def _concluded(request: Request, problem: Problem, answer: Answer) -> Solution:
         std=answer.variance**0.5,
         dtype=request.dtype,
     )
+    solution = updated(solution, background=xp.zeros_like(request.y))
     if given is None:
         return solution
     stored = vars(solution)["noise_std"]

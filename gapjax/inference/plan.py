@@ -4,7 +4,6 @@ There is a list for each kind of A, cheapest stage first. The driver stops at a 
 an estimate that its stage trusts. `python -m experiments stages` counts what each one wins.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from gapjax.core.numerics import is_traced
 from gapjax.inference import conditions
+from gapjax.inference.conditions import SMALL_OPERATOR
 from gapjax.inference.engines import ep, vamp
 from gapjax.inference.engines.amp import AmpStage
 from gapjax.inference.engines.exchange.stage import ExchangeStage
@@ -35,10 +35,6 @@ from gapjax.inference.priors.slab import slab, slab_with_neighbours
 from gapjax.inference.request import Request
 from gapjax.inference.stage import Plan, Stage
 from gapjax.operators._base import Matrix
-from gapjax.problem.spectrum import Spectrum
-
-SMALL_OPERATOR = 2**21
-"""An operator with at most this many entries is made dense, if AMP falls short."""
 
 LARGEST_FACTORISATION = 2e11
 """Past this min(M, N)²·max(M, N), a dense A is only multiplied, as an operator is."""
@@ -81,13 +77,16 @@ def by_products(request: Request) -> Plan:
 
 def _for_dense(request: Request) -> list[Stage]:
     """Vector AMP, which is trusted if A is like a random matrix. Then sampling, then EP."""
-    starts = _starts(request)
+    starts, trusts = (
+        _starts(request),
+        conditions.is_conclusive if request.escalate else conditions.always,
+    )
     stages: list[Stage] = [
         PassingStage(
             vamp.FACTORISED,
             (*starts.noisy, starts.noiseless, starts.cooled, *starts.discrete),
             applies=conditions.is_incoherent if request.escalate else conditions.always,
-            trusts=conditions.is_random_like,
+            trusts=trusts if request.correlation is None else conditions.never,
         )
     ]
     if request.correlation is not None:
@@ -100,7 +99,9 @@ def _for_dense(request: Request) -> list[Stage]:
     if _has_many_snapshots(request):
         stages = [SnapshotStage(), *stages]
     if not request.escalate:
-        return stages
+        return (
+            stages if request.correlation is not None else [*stages, RidgeStage(last_resort=True)]
+        )
     has_nnls = request.positive and request.y.ndim == 1 and request.A.shape[1] <= LARGEST_NNLS
     stages.append(ExchangeStage(dense=True, may_be_final=not has_nnls))
     if has_nnls:
@@ -139,7 +140,7 @@ def _for_other_operators(request: Request) -> list[Stage]:
 def _for_coherent_atoms(request: Request) -> list[Stage]:
     """What is left to an operator when message passing fails, from the cheapest engine on."""
     if not request.escalate:
-        return []
+        return [RidgeStage(last_resort=True)]
     columns, stages = request.A.shape[1], list[Stage]()
     may_be_a_trace = not (_has_bands(request) or request.block_size)
     if may_be_a_trace and request.positive and request.y.ndim == 1:
@@ -154,20 +155,27 @@ def _for_coherent_atoms(request: Request) -> list[Stage]:
     return stages
 
 
-def _amp(request: Request) -> list[Stage]:
-    """AMP factorises nothing, so it goes first wherever one noiseless signal is possible."""
-    if not _may_be_noiseless(request) or request.y.ndim > 1 or request.labels is not None:
+def _amp(request: Request) -> list[AmpStage]:
+    """AMP factorises nothing, so it goes first for one signal.
+
+    Where more is known of x than its priors can use, it looks only for an exact fit.
+    """
+    if request.y.ndim > 1 or request.labels is not None:
         return []
-    atoms = AmpStage(positive.positive if request.positive else slab)
-    return [AmpStage(blocks.runs), atoms] if request.block_size else [atoms]
+    atoms = positive.positive if request.positive else slab
+    if not (request.block_size or request.correlation is not None or request.A._has_bands):
+        return [AmpStage(atoms, estimates=True)]
+    if not _may_be_noiseless(request):
+        return []
+    return [AmpStage(blocks.runs), AmpStage(atoms)] if request.block_size else [AmpStage(atoms)]
 
 
-def for_shared_matrix(stages: Plan, spectrum: Spectrum) -> Plan:
-    """Many problems repay a factorisation of their one A: AMP then has orthogonal rows."""
-    rows, columns = len(spectrum.basis), spectrum.rows.shape[1]
-    if isinstance(stages[0], AmpStage) and spectrum.is_generic and spectrum.rank == rows < columns:
-        return (dataclasses.replace(stages[0], dense=True), *stages[1:])
-    return stages
+def for_shared_matrix(request: Request) -> Plan:
+    """Many exact fits repay a factorisation of their one A: AMP is quicker on whitened rows."""
+    stages, (rows, columns), amp = plan(request), request.A.shape, _amp(request)
+    if not (amp and _is_factorised(request) and _may_be_noiseless(request) and rows < columns):
+        return stages
+    return (AmpStage(amp[0].prior, dense=True), *stages)
 
 
 class _Starts(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from jax import Array
 
 from gapjax.core.numerics import abs2, adjoint, constant, is_traced, matmul, namespace, nonzero
@@ -37,7 +38,7 @@ def as_real(request: Request) -> tuple[Request, Restore]:
         absorbed=absorbed,
         real=False,
     )
-    return _noise_times(real, 0.5**0.5), lambda found: _with_noise_times(found, 2**0.5)
+    return _noise_times(real, 0.5**0.5), lambda found: _restored(found, 2**0.5)
 
 
 def decorrelated(request: Request) -> tuple[Request, Restore]:
@@ -54,7 +55,7 @@ def decorrelated(request: Request) -> tuple[Request, Restore]:
         peak = nonzero(abs(std).max())
         spread = constant(matmul(abs2(mixing), (std / peak) ** 2) ** 0.5 * peak)
         mixed = updated(found, x=matmul(mixing, x), std=xp.where(std[:1] < 0, std[:1], spread))
-        return _with_noise_times(mixed, 1 / gain)
+        return _restored(mixed, 1 / gain)
 
     plain = request.replace(y=sources[0] if len(sources) == 1 else sources)
     return _noise_times(plain, gain), restore
@@ -79,6 +80,8 @@ def _noise_times(request: Request, factor: float) -> Request:
     )
 
 
-def _with_noise_times(found: Solution, factor: float) -> Solution:
+def _restored(found: Solution, factor: float) -> Solution:
+    """With its noise times `factor`, and a background of 0 that fits the original y too."""
     level = vars(found)["noise_std"]
-    return updated(found, noise_std=namespace(level).where(level > 0, level * factor, level))
+    noise_std = namespace(level).where(level > 0, level * factor, level)
+    return updated(found, noise_std=noise_std, background=np.float32(0))

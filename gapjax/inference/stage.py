@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
     iterations: Any
     saved: Any = None  # for the next run, and for `Stage.differentiate`
     is_final: Any = np.False_  # the search ends here, unless the answer is a poor fit
+    replaces: Any = np.False_  # it has no evidence, but has been shown to better `Run.best`
     to_polish: Answer | None = None  # an estimate near which an exact fit may lie
     is_promising: Any = np.False_  # that estimate is worth polishing
 
@@ -35,18 +36,16 @@ class Stage(abc.ABC):
     dense: bool = False
     """Whether it needs the entries and the spectrum of A."""
 
-    verifies = False
-    """Whether it offers only fits that it has verified, which need no polishing and no check."""
+    checks_itself = False
+    """Whether it offers only answers that end the search, which need no polishing and no check."""
+
+    estimates: bool = True
+    """Whether it may offer an estimate, and not only exact fits."""
 
     @property
     def runs(self) -> int:
         """How often it runs. The driver polishes, and may stop, after each run."""
         return 1
-
-    @property
-    def estimates(self) -> bool:
-        """Whether it may offer an estimate, and not only exact fits."""
-        return not self.verifies
 
     def init(self, problem: Problem) -> Any:
         """What is saved before the first run, in the shape that each run saves."""

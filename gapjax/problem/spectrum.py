@@ -94,7 +94,10 @@ def factorise(A: Array, count: Any, rounding: float) -> Spectrum:
     floor = (RANK_TOLERANCE * rounding) ** 2 * powers.max()
     leverage = matmul((powers > floor) / nonzero(powers), abs2(rows))
     closest = closest_overlaps(A, xp.arange(0, width, -(-width // SAMPLED_COLUMNS)))
-    is_generic = is_even(leverage) & ~has_twins(closest, width, count)
+    is_generic = (
+        is_even(leverage, count)
+        & (closest <= chance_overlap(closest.size * width, count, xp)).all()
+    )
     is_coherent = (closest > NEAR_COPY).mean() > 1 / 2
     return Spectrum(basis, rows, powers, floor, (powers > floor).sum(), is_generic, is_coherent)
 
@@ -119,9 +122,9 @@ def _square_root(A: Array) -> Array:
     return matmul(left, vectors * abs(values) ** 0.5)
 
 
-def is_even(lengths: Array) -> Array:
-    """Whether the columns, whose squared lengths these are, are about equally long."""
-    return lengths.std() < EVEN * lengths.mean()
+def is_even(lengths: Array, dimensions: Any) -> Array:
+    """Whether columns with these squared lengths are equally long, but for chance and `EVEN`."""
+    return lengths.var() < (EVEN**2 + 2 / dimensions) * lengths.mean() ** 2
 
 
 def closest_overlaps(A: Array, sample: Array) -> Array:
@@ -130,22 +133,23 @@ def closest_overlaps(A: Array, sample: Array) -> Array:
     return (abs2(matmul(adjoint(A[:, sample]), A)) * others).max(1)
 
 
-def sample_overlaps(A: Operator, like: Array) -> tuple[Array, Array]:
-    """Four atoms, as a column, and the size of their rows of AᴴA.
+def sample_atoms(columns: int) -> np.ndarray:
+    """Four atoms, as a column. They lie at uneven places, so that no period hides from them all."""
+    return (np.array([[0.13], [0.37], [0.59], [0.83]]) * columns).astype(np.int32)
 
-    They lie at uneven places, so that no period in A hides from them all.
-    """
+
+def sample_overlaps(A: Operator, like: Array) -> tuple[Array, Array]:
+    """The `sample_atoms`, and the size of their rows of AᴴA."""
     columns = A.shape[1]
-    sample = (np.array([[0.13], [0.37], [0.59], [0.83]]) * columns).astype(np.int32)
+    sample = sample_atoms(columns)
     own = (namespace(like).arange(columns) == sample).astype(like.dtype)
     return sample, abs(A._apply_adjoint(A._apply(own)))  # type: ignore[return-value]
 
 
-def has_twins(closest: Array, columns: int, count: Any) -> Array:
-    """Whether any of these squared cosines is larger than chance would make it.
+def chance_overlap(pairs: int, dimensions: Any, xp: Any) -> Array:
+    """The largest squared cosine that chance gives so many pairs of columns. Twins have more.
 
-    In `count` dimensions the largest of n is about 2·log(n)/count, and 16 more is very rare. Below
-    0.04 an overlap does no harm, and above 0.6 it does whatever its cause.
+    The largest of n is about 2·log(n)/dimensions, and 16 more is very rare. Below 0.04 an overlap
+    does no harm, and above 0.6 it does whatever its cause.
     """
-    chance = (2 * math.log(closest.size * columns) + 16) / count
-    return closest.max() > namespace(closest).clip(chance, 0.04, 0.6)
+    return xp.clip((2 * math.log(max(pairs, 1)) + 16) / dimensions, 0.04, 0.6)

@@ -18,6 +18,7 @@ from gapjax.core import devices
 from gapjax.core.arrays import check_number
 from gapjax.core.numerics import is_traced, namespace, standard_rules
 from gapjax.core.solution import Solution
+from gapjax.core.threads import blas_threads_for
 from gapjax.inference import driver
 from gapjax.inference.driver import Progress, Search
 from gapjax.inference.plan import for_shared_matrix, plan
@@ -117,8 +118,9 @@ def solve_many(
             return jax.device_put(_one_by_one(request, rows, with_digits, at_once, bar))
         rows = jax.device_get(rows)
         together = _together if request.background is None else _over_one_background
-        found = jax.device_get(together(shared, rows, int(chunk_size), bar))
-        return jax.device_put(all_diagnosed(shared, rows, found, int(chunk_size)))
+        with blas_threads_for(shared.A.shape):  # idle threads spin, and take cores from XLA
+            found = jax.device_get(together(shared, rows, int(chunk_size), bar))
+            return jax.device_put(all_diagnosed(shared, rows, found, int(chunk_size)))
 
 
 def _runs_at_once(request: Request, rows: Rows, are_apart: bool) -> bool:
@@ -159,20 +161,20 @@ def _together(shared: Request, rows: Rows, chunk_size: int, bar: tqdm) -> Soluti
     typical, restore = as_real(jax.tree.map(lambda leaf: leaf[0], rows).of(shared))
     if rows.noise_std is not None:  # the plan must serve the quietest
         typical = typical.replace(noise_std=rows.noise_std.min())
-    stages, spectrum = plan(typical), None
     shares_matrix = rows.share_A and isinstance(shared.A, Matrix)
-    if shares_matrix and any(stage.dense for stage in stages):
-        spectrum = driver.spectrum_of(jax.device_put(typical))
-        stages = for_shared_matrix(stages, spectrum)
+    stages = plan(typical)
+    if shares_matrix and not _is_noisy(typical, stages):
+        stages = for_shared_matrix(typical)
 
     def advance(part: Plan, first: Any, spectrum: Spectrum | None, last: Progress | None) -> Search:
         if part[0].dense and rows.share_A and spectrum is None:
             spectrum = driver.spectrum_of(jax.device_put(typical))
         # On a CPU, lanes pay only where they turn products with one A into a matrix product.
-        in_step = (shares_matrix and part[0].verifies) or jax.default_backend() != "cpu"
-        size = chunk_size if in_step else min(chunk_size, SLOW_CHUNK * devices.count())
-        size, common = devices.round_up(size), devices.share((shared, first, spectrum))
+        in_step = (shares_matrix and part[0].checks_itself) or not devices.on_cpu(shared)
         pending = np.arange(len(rows.y)) if last is None else np.flatnonzero(~last.finished)
+        is_crowded = in_step and (last is None or pending.size > chunk_size / 4)
+        size = chunk_size if is_crowded else min(chunk_size, SLOW_CHUNK * devices.count())
+        size, common = devices.round_up(size), devices.share((shared, first, spectrum))
         progress, is_last = last, first == len(stages) - 1
         for start in range(0, pending.size, size):
             chosen = pending[start : start + size]
@@ -183,8 +185,16 @@ def _together(shared: Request, rows: Rows, chunk_size: int, bar: tqdm) -> Soluti
         assert progress is not None
         return Search(progress, spectrum, ())
 
-    found = driver.stage_by_stage(stages, advance, spectrum).progress.solution
+    found = driver.part_by_part([(stage,) for stage in stages], advance, None).progress.solution
     return routes.without_background(restore(found), rows.y)
+
+
+def _is_noisy(first: Request, stages: Plan) -> bool:
+    """Whether AMP finds plain noise in the first row, on NumPy. That only orders the stages."""
+    if not (stages[0].checks_itself and stages[0].estimates):
+        return False
+    found = driver.search(stages[:1], jax.device_get(first)).progress
+    return bool(found.finished and not found.solution.verified)
 
 
 @dataclasses.dataclass(frozen=True)

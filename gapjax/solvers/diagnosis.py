@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gapjax.core.arrays import is_in_memory
 from gapjax.core.hints import Hint
 from gapjax.core.numerics import abs2, is_complex, is_traced, nonzero
 from gapjax.core.solution import Solution, Status, updated
@@ -84,17 +85,23 @@ def diagnosed(request: Request, found: Solution) -> Solution:
         return found
     if _needs_jax(request.A) and is_traced(jax.numpy.zeros(())):
         return found
-    answer = jax.device_get(found)
-    if not _is_estimate(answer):
+    y = np.asarray(request.y)[None]
+    rows = Rows(A=None, y=y, noise_std=None, weights=None)
+    if _are_unremarkable(request, rows, np.asarray(found.x)[None], np.asarray(found.background))[0]:
         return found
-    rows = Rows(A=None, y=np.asarray(request.y)[None], noise_std=None, weights=None)
-    hints = _hints(request, _fits(request, rows, jax.tree.map(lambda a: a[None], answer)))[0]
+    answer = jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
+    if not _is_estimate(answer)[0]:
+        return found
+    hints = _hints(request, _fits(request, rows, answer))[0]
     return updated(found, hints=jax.device_put(hints) if isinstance(found.x, jax.Array) else hints)
 
 
 def all_diagnosed(shared: Request, rows: Rows, found: Solution, chunk_size: int) -> Solution:
     """`diagnosed`, for a batch whose rows and solutions are NumPy arrays."""
-    hints, estimates = np.zeros(len(rows.y), np.int32), np.flatnonzero(_is_estimate(found))
+    hints, is_examined = np.zeros(len(rows.y), np.int32), _is_estimate(found)
+    if is_examined.any():
+        is_examined &= ~_are_unremarkable(shared, rows, found.x, found.background)
+    estimates = np.flatnonzero(is_examined)
     size = min(chunk_size, len(rows.y))  # of every chunk, so that an operator is compiled once
     for start in range(0, estimates.size, size):
         chosen = np.resize(estimates[start : start + size], size)
@@ -105,6 +112,25 @@ def all_diagnosed(shared: Request, rows: Rows, found: Solution, chunk_size: int)
 
 def _is_estimate(found: Solution) -> Any:
     return ~found.verified & ~np.isin(found.status, (Status.DIVERGED, Status.INVALID_INPUT))
+
+
+def _are_unremarkable(shared: Request, rows: Rows, x: Any, background: Any) -> Any:
+    """Which problems need no tests, which take longer than the solve of an ordinary one.
+
+    Every hint needs shifted atoms, readings that could be counts, or a residual with a significant
+    mean or correlation. Only a matrix in memory is so quickly looked at.
+    """
+    is_plain = rows.share_A and shared.weights is None and x.ndim == 2
+    if not (is_plain and isinstance(shared.A, Matrix) and is_in_memory(shared.A.entries)):
+        return np.zeros(len(x), bool)
+    A, y, largest = np.asarray(shared.A.entries), rows.y, abs(x).argmax(1)
+    beside = (largest + np.where(2 * largest < x.shape[1], 1, -1)) % x.shape[1]
+    e = y - background - x @ A.T
+    vectors = np.array([A.T[largest], A.T[beside], e], np.result_type(e, float))
+    atom, neighbour, e = vectors / np.vecdot(vectors, vectors)[..., None] ** 0.5
+    scores = np.maximum(abs(e.sum(1)), abs(np.vecdot(e[:, :-1], e[:, 1:])) * (len(A) + 2) ** 0.5)
+    are_signed = is_complex(y) | (y.real.min(1) < 0)
+    return are_signed & (scores < SIGNIFICANCE) & (abs(np.vecdot(atom, neighbour)) < NEIGHBOURLY)
 
 
 def _hints(request: Request, fits: Fits) -> Any:

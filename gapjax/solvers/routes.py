@@ -40,6 +40,8 @@ def is_learned(request: Request) -> bool:
 
 def without_background(found: Solution, y: jax.Array) -> Solution:
     """With zeros in the shape of y, which compile nothing."""
+    if (found.background.shape, found.background.dtype) == (y.shape, y.dtype):
+        return found
     if is_traced(found):
         return updated(found, background=jnp.zeros(y.shape, y.dtype))
     zeros = np.zeros(y.shape, y.dtype)

@@ -139,7 +139,7 @@ def _lanes(trial: Trial, shared: Any, values: np.ndarray) -> int:
     Rounding depends on this width, so it must not follow the chunk size or the device count. A CPU
     is fastest with one trial at a time: its matrix stays in the cache, and it waits for no other.
     """
-    if jax.default_backend() == "cpu":
+    if devices.on_cpu(shared):
         return 1
     problem = jax.eval_shape(trial.draw, jax.random.key(0), values[0], shared[1])
     return int(np.clip(2**23 // problem.x.size**2, 1, 32))

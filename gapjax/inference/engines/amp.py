@@ -1,16 +1,18 @@
-"""Approximate message passing (AMP; Donoho, Maleki and Montanari 2009), for noiseless y.
+"""Approximate message passing (AMP; Donoho, Maleki and Montanari 2009), the first stage.
 
-With η the prior's posterior mean, and η′ the sum of its derivatives,
+With η the prior's posterior mean, and v the sum of its posterior variances,
 
-    r = x + Aᴴz        x ← η(r; σ²)        z ← y − Ax + (η′/M)·z        σ² ← ‖z‖²/M
+    r = x + Aᴴz        x ← η(r; σ²)        z ← y − Ax + v/(Mσ²)·z        σ² ← ‖z‖²/M
 
-Where AAᴴ = (N/M)·I, orthogonal AMP (Ma and Ping 2017) takes two thirds of the steps. It puts
-Onsager's correction in x instead, with α = η′/N:
+Of σ², the unsure atoms make v/M, and the rest is the noise variance w. Where AAᴴ = (N/M)·I,
+orthogonal AMP (Ma and Ping 2017) takes two thirds of the steps. It puts Onsager's correction in x
+instead, and with α = v/(Nσ²) and p = σ²·α/(1 − α), the atoms make p·(N/M − 1):
 
-    x ← (η(r; σ²) − α·r)/(1 − α)        z ← y − Ax        σ² ← (1/M − 1/N)·‖z‖²
+    x ← (η(r; σ²) − α·r)/(1 − α)        z ← y − Ax        σ² ← ‖z‖²/M − p
 
-A step costs one product with A and one with Aᴴ, and nothing is factorised. It diverges unless A is
-like a random matrix, so only a verified answer is ever taken from it.
+A step costs one product with A and one with Aᴴ, and nothing is factorised. AMP goes astray unless A
+is like a random matrix, so it offers only an answer that ends the search: a verified fit, or an
+estimate that passes the tests of `conditions.py`.
 """
 
 import dataclasses
@@ -31,9 +33,10 @@ from gapjax.core.numerics import (
     nonzero,
     total,
 )
-from gapjax.inference.answer import exact
-from gapjax.inference.engines.passing import STEEPEST
-from gapjax.inference.priors import Prior, PriorFactory
+from gapjax.inference import conditions, implicit
+from gapjax.inference.answer import Answer, Moments, estimate, exact
+from gapjax.inference.engines.passing import SETTLED, STEEPEST, WARM_UP
+from gapjax.inference.priors import Posterior, Prior, PriorFactory
 from gapjax.inference.stage import Outcome, Run, Stage
 from gapjax.operators._base import Matrix, Operator
 from gapjax.operators._matrix import ScaledColumns, WithTranspose
@@ -46,6 +49,17 @@ MAX_STEPS = 400
 MEMORY, STALLED = 8, 0.9
 """The run has stalled when σ² is above this share of its mean over about this many steps."""
 
+DAMPING, LEVELLED = 0.8, 0.9
+"""Once a step leaves the second share of σ², only the first share of the next is taken. Whole steps
+circle the fixed point in one run of 200 at 100×200, and in one of seven on AR(0.4) columns."""
+
+BOLDNESS = 20
+"""σ² is first divided by 1 + this/M, which fades over `MEMORY` steps. Among few readings, missing
+atoms inflate σ² enough to hide in it; at 30×60 this spares two such runs in five."""
+
+TOLD_MARGIN = 4
+"""A given noise level explains ‖z‖² if that is within this many times 1/√M of its own share."""
+
 DETECTION = 6
 """An atom is on if it is this many σ from zero, which noise is once in 10⁹ times."""
 
@@ -53,12 +67,20 @@ LARGEST_COPY = 2**22
 """A complex matrix of up to this many entries is held twice, for speed."""
 
 
-class State(NamedTuple):
+class Point(NamedTuple):
+    """The unknowns of the fixed point."""
+
     x: Array
     z: Array  # the residual, in the form that makes r look like x in Gaussian noise
     variance: Array  # σ²
-    parameters: Any
-    trend: Any  # the running mean of σ²
+    parameters: Any  # the prior's
+
+
+class State(NamedTuple):
+    point: Point
+    last_variance: Array  # σ², a step before
+    trend: Array  # its running mean
+    movement: Array  # of x in the last step, as a share of its posterior variance
     iterations: Any
 
 
@@ -67,51 +89,113 @@ class Amp(NamedTuple):
     y: Array
     prior: Prior
     count: Any  # of the rows that are not null
+    told: Any  # w, if it is given
     orthogonal: bool  # A Aᴴ = (N/M)·I
-    floor: float  # the σ² at which x is exact
+    rounding: float
+
+    @property
+    def floor(self) -> float:
+        """The σ² at which x is exact."""
+        return (refit.ROUNDING / 2 * self.rounding) ** 2
+
+    def observe(self, point: Point) -> Array:
+        """r."""
+        return point.x + self.A.rmatvec(point.z)
+
+    def interference(self, spread: Array, variance: Array) -> Array:
+        """The part of σ² that the atoms make, whose posterior variances add up to `spread`."""
+        rows, columns = self.count, self.A.shape[1]
+        if not self.orthogonal:
+            return spread / rows
+        slope = namespace(spread).minimum(spread / variance / columns, STEEPEST)
+        return variance * slope / (1 - slope) * (columns / rows - 1)
+
+    def update(self, point: Point, r: Array, posterior: Posterior, damping: Any) -> Point:
+        """The equations at the top of this file."""
+        xp, rows, columns = namespace(r), self.count, self.A.shape[1]
+        spread = total(posterior.variance)
+        interference = self.interference(spread, point.variance)
+        if self.orthogonal:
+            p = interference / (columns / rows - 1)
+            x = point.x + damping * (posterior.x + p / point.variance * (posterior.x - r) - point.x)
+            z = self.y - self.A.matvec(x)
+        else:
+            x = point.x + damping * (posterior.x - point.x)
+            z = self.y - self.A.matvec(posterior.x) + interference / point.variance * point.z
+            z = point.z + damping * (z - point.z)
+        variance = matmul(z.conj(), z).real / rows
+        if self.orthogonal:
+            variance = xp.maximum(variance - p, variance * (1 - rows / columns))
+        if self.told is not None:
+            variance = xp.maximum(variance, self.told + interference * (self.told > 0))
+        return Point(x, z, variance, posterior.learned)
 
     def init(self) -> State:
         x = namespace(self.y).zeros(self.A.shape[1], self.y.dtype)
-        variance = energy(self.y) / self.count
-        return State(x, self.y, variance, self.prior.start, MEMORY * variance, np.int32(0))
+        variance = energy(self.y) / self.count + (0 if self.told is None else self.told)
+        high = MEMORY * variance
+        return State(Point(x, self.y, variance, self.prior.start), high, high, high, np.int32(0))
 
     def step(self, state: State) -> State:
-        rows, columns, r = self.count, self.A.shape[1], state.x + self.A.rmatvec(state.z)
-        posterior = self.prior.denoise(state.parameters, r, state.variance)
-        x, slopes = posterior.x, total(posterior.variance) / state.variance
-        if self.orthogonal:
-            slope = namespace(r).minimum(slopes / columns, STEEPEST)
-            x = (x - slope * r) / (1 - slope)
-            z, share = self.y - self.A.matvec(x), 1 / rows - 1 / columns
-        else:
-            z, share = self.y - self.A.matvec(x) + slopes / rows * state.z, 1 / rows
-        variance = share * matmul(z.conj(), z).real
-        trend = state.trend + (state.variance - state.trend) / MEMORY
-        return State(x, z, variance, posterior.learned, trend, state.iterations + 1)
+        xp, old, steps = namespace(self.y), state.point, state.iterations
+        fading = xp.maximum(1 - steps.astype(old.variance.dtype) / MEMORY, 0)
+        bold = old.variance / (1 + BOLDNESS / self.count * fading)
+        damping = 1 - (1 - DAMPING) * (old.variance > LEVELLED * state.last_variance)
+        r = self.observe(old)
+        posterior = self.prior.denoise(old.parameters, r, bold)
+        new = self.update(old._replace(variance=bold), r, posterior, damping.astype(bold.dtype))
+        movement = total(abs2(new.x - old.x)) / total(posterior.variance)
+        trend = state.trend + (old.variance - state.trend) / MEMORY
+        return State(new, old.variance, trend, movement, steps + 1)
 
     def done(self, state: State) -> Array:
-        falling = (state.variance > self.floor) & (state.variance < STALLED * state.trend)
-        return ~falling | (state.iterations >= MAX_STEPS)
+        """With more digits it goes closer to the fixed point, where alone the derivative holds."""
+        variance, tolerance = state.point.variance, min(SETTLED, 1e4 * self.rounding)
+        is_falling = variance < STALLED * state.trend
+        is_open = (state.movement > tolerance) & (is_falling | (state.movement < SETTLED))
+        going = (variance > self.floor) & (is_open | (state.iterations < WARM_UP))
+        return ~going | (state.iterations >= MAX_STEPS)
 
 
 @dataclasses.dataclass(frozen=True)
 class AmpStage(Stage):
-    """With `dense`, it runs on the whitened matrix, which must be wide and of full rank."""
+    """With `dense`, it runs on the whitened matrix, and so can offer only an exact fit."""
 
     prior: PriorFactory
+    estimates: bool = False
     dense: bool = False
-    verifies = True
+    checks_itself = True
+
+    def init(self, problem: Problem) -> Point | None:
+        """The fixed point of an estimate is saved."""
+        return self._engine(problem).init().point if self.estimates else None
 
     def run(self, problem: Problem, run: Run) -> Outcome:
-        xp, amp, wanted = problem.xp, self._engine(problem), run.wanted & problem.may_be_exact
+        amp, wanted = self._engine(problem), run.wanted & (problem.may_be_exact | self.estimates)
+        if problem.spectrum is not None:
+            wanted &= problem.spectrum.is_generic & (problem.spectrum.rank == problem.A.shape[0])
         # NumPy holds float64, but data in float32 is fitted twice as fast in its own precision.
         is_coarse = problem.rounding > 2 * epsilon(problem.y)
-        narrowed = is_coarse and isinstance(amp.A, Matrix | ScaledColumns)
-        last = loops.run(in_single_precision(amp) if narrowed else amp, wanted)
-        is_on = abs2(last.x) > DETECTION**2 * xp.maximum(last.variance, amp.floor)
-        x = xp.where(is_on, last.x, 0).astype(problem.y.dtype)
-        verified = _verified(problem, amp, x, wanted)
-        return Outcome(exact(problem, x, verified, verified), last.iterations)
+        if is_coarse and isinstance(amp.A, Matrix | ScaledColumns):
+            amp = in_single_precision(amp)
+        last = loops.run(amp, wanted)
+        answer = _exact_fit(problem, amp, last.point, wanted & problem.may_be_exact)
+        if not self.estimates:
+            return Outcome(answer, last.iterations)
+        has_settled = wanted & (last.movement < SETTLED) & (last.point.variance > amp.floor)
+        answer = loops.when(
+            has_settled, lambda: _estimate(problem, amp, last.point, answer), answer
+        )
+        return Outcome(answer, last.iterations, last.point, is_final=np.True_)
+
+    def differentiate(self, problem: Problem, found: Answer, saved: Point) -> Moments:
+        amp = self._engine(problem)
+
+        def step(point: Point) -> Point:
+            r = amp.observe(point)
+            return amp.update(point, r, amp.prior.denoise(point.parameters, r, point.variance), 1)
+
+        return _posterior(problem, amp, implicit.of_fixed_point(step, saved))[0]
 
     def _engine(self, problem: Problem) -> Amp:
         A, y, (rows, columns) = problem.A, problem.y, problem.A.shape
@@ -122,20 +206,58 @@ class AmpStage(Stage):
             orthogonal = True
         elif problem.xp is not np and isinstance(A, ScaledColumns) and is_complex(A):
             A = WithTranspose.of(A) if rows * columns <= LARGEST_COPY else A
-        floor = (refit.ROUNDING / 2 * problem.rounding) ** 2
-        return Amp(A, y, self.prior(problem), problem.count, orthogonal, floor)
+        told = None if problem.learns_noise else problem.least_noise * ~problem.may_be_exact
+        return Amp(A, y, self.prior(problem), problem.count, told, orthogonal, problem.rounding)
 
 
-def _verified(problem: Problem, amp: Amp, x: Array, wanted: Array) -> Array:
-    """Whether x reproduces y with too few atoms for luck, and those have full rank."""
-    A, y, rounding, equations = problem.A, problem.y, problem.rounding, problem.count
+def _posterior(problem: Problem, amp: Amp, point: Point) -> tuple[Moments, Array, Array]:
+    """The moments at a fixed point, with the posterior variances and r."""
+    r = amp.observe(point)
+    x, variance, detector, *_ = amp.prior.denoise(point.parameters, r, point.variance)
+    noise = problem.learns_noise * (
+        point.variance - amp.interference(total(variance), point.variance)
+    )
+    noise = problem.xp.maximum(noise, problem.least_noise)
+    return (
+        Moments(x.astype(problem.y.dtype), problem.real(detector), noise),
+        problem.real(variance),
+        r,
+    )
+
+
+def _estimate(problem: Problem, amp: Amp, point: Point, otherwise: Answer) -> Answer:
+    """The posterior at a fixed point, if no later stage could do better."""
+    moments, variance, r = _posterior(problem, amp, point)
+    answer = estimate(problem, moments, variance, settled=np.True_)
+    is_final = conditions.clarity(problem, answer) > conditions.CLEAR
+    is_final &= conditions.suits_one_scale(problem, amp.prior, point.parameters, r, point.variance)
+    if amp.told is None:
+        is_final &= answer.noise > problem.least_noise
+    else:
+        explained = answer.noise + amp.interference(total(variance), point.variance)
+        is_final &= point.variance < explained * (1 + TOLD_MARGIN / problem.count**0.5)
+    is_final &= conditions.stand_apart(amp.A, answer, is_final, roughly=True)
+    return loops.select(is_final, answer, otherwise)
+
+
+def _exact_fit(problem: Problem, amp: Amp, point: Point, wanted: Array) -> Answer:
+    """The atoms that stand out, if they reproduce y, are too few for luck, and have full rank."""
+    xp, A, y, rounding, equations = (
+        problem.xp,
+        problem.A,
+        problem.y,
+        problem.rounding,
+        problem.count,
+    )
+    is_on = abs2(point.x) > DETECTION**2 * xp.maximum(point.variance, amp.floor)
+    x = xp.where(is_on, point.x, 0).astype(y.dtype)
     if not amp.orthogonal:
         # If A has few independent rows, Aᴴ magnifies y, and this counts no more than those.
         independent = A.shape[1] / nonzero(energy(A.rmatvec(y))) * y.size
-        equations = problem.xp.minimum(equations, independent)
+        equations = xp.minimum(equations, independent)
     fits = wanted & refit.reproduces(A, y, x, rounding)
     few = fits & refit.is_sparse_enough(x, equations, rounding)
     verified = loops.when(few, lambda: refit.are_independent(amp.A, (x != 0) & few, y.dtype), few)
     if problem.block_size:  # blocks can hold more atoms than that cautious count allows
         verified = loops.when(fits & ~few, lambda: refit.verify(A, y, x, rounding), verified)
-    return verified
+    return exact(problem, x, verified, verified)

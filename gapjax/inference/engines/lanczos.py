@@ -72,24 +72,33 @@ class Lanczos(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class RidgeStage(Stage):
-    """It saves b."""
+    """It saves b. As a `last_resort` it runs only after a poor fit, and its own counts as poor too.
+
+    Message passing that diverges leaves an x far worse than 0, which a ridge never does.
+    """
+
+    last_resort: bool = False
 
     def init(self, problem: Problem) -> Array:
         return problem.real(0)
 
     def run(self, problem: Problem, run: Run) -> Outcome:
         A, y, best = problem.A, problem.y, run.best
-        last = loops.run(Lanczos(problem), run.wanted)
+        wanted = run.wanted & (best.merit.poor | (not self.last_resort))
+        last = loops.run(Lanczos(problem), wanted)
         (evidence, b, w), resolved = _likeliest(problem, last.tridiagonal[:, :STEPS, :STEPS])
 
         def normal(v: Array) -> Array:
             return A._apply_adjoint(A._apply(v)) + v / b
 
-        x = conjugate_gradients(normal, A._apply_adjoint(y) * run.wanted, CG_TOLERANCE, CG_STEPS)
+        x = conjugate_gradients(normal, A._apply_adjoint(y) * wanted, CG_TOLERANCE, CG_STEPS)
+        x = problem.xp.maximum(x, 0) if problem.positive else x
         variance = 0 * x.real + b * w * abs(1 - resolved)
         found, evidence = Moments(x, 0 * best.detector, w), evidence - PENALTY
         is_clear = (evidence > best.merit.evidence + CLEAR_LEAD * y.size) & ~best.merit.poor
         answer = estimate(problem, found, variance, np.True_, evidence)
+        if self.last_resort:
+            answer = answer._replace(merit=answer.merit._replace(poor=np.True_))
         return Outcome(answer, last.steps, saved=b, is_final=is_clear)
 
     def differentiate(self, problem: Problem, found: Answer, saved: Array) -> Moments:

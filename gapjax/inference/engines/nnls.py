@@ -94,15 +94,14 @@ class NnlsStage(Stage):
         shares = xp.clip(1 - xp.diagonal(inverse) * xp.diagonal(curvature), 0, 1)
         misfit, spare = energy(problem.residual(x)), xp.maximum(problem.count - shares.sum(), 0)
         noise = xp.maximum(problem.learns_noise * misfit / nonzero(spare), problem.least_noise)
-        # It has no evidence of its own, and takes the place of the answer that it improves.
-        evidence = xp.nan_to_num(best.merit.evidence, neginf=0) + 1
         variance = noise * abs(xp.diagonal(inverse))
-        answer = estimate(problem, Moments(x, shares, noise), variance, np.True_, evidence)
+        answer = estimate(problem, Moments(x, shares, noise), variance, settled=np.True_)
         is_better = _leaves_signal(problem, best, misfit, spare, noise)
         return Outcome(
             loops.select(is_better, answer, best),
             steps,
             is_final=~is_better & conditions.is_plainly_noisy(problem, best),
+            replaces=is_better & ~answer.merit.poor,
             to_polish=answer,
             is_promising=misfit < NEARLY_EXACT * problem.count,
         )

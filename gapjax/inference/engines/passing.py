@@ -28,6 +28,9 @@ from gapjax.problem.refit import ROUNDING
 FLATTEST, STEEPEST = 1e-4, 0.95
 """Bounds on α. At 0 the linear step could never revive an atom; at 1 the message is infinite."""
 
+SETTLED = 1e-3
+"""x has settled when a step moves it by less than this share of its posterior variance."""
+
 WARM_UP = 3
 """x moves little in the first steps, while σ² is still large. That does not count as settled."""
 

@@ -14,15 +14,12 @@ from gapjax.core.numerics import abs2, energy, half
 from gapjax.inference import implicit
 from gapjax.inference.answer import Answer, Moments, estimate, nothing
 from gapjax.inference.conditions import always
-from gapjax.inference.engines.passing import Belief, Method, Passing, Settings, State
+from gapjax.inference.engines.passing import SETTLED, Belief, Method, Passing, Settings, State
 from gapjax.inference.polish import NEARLY_EXACT
 from gapjax.inference.priors import Posterior, Prior, PriorFactory
 from gapjax.inference.stage import Outcome, Run, Stage
 from gapjax.noise._gaussian import Gaussian, gaussian
 from gapjax.problem.working import Problem
-
-SETTLED = 1e-3
-"""x has settled when a step moves it by less than this share of its posterior variance."""
 
 UNSETTLED_PENALTY = 5
 """The log-evidence taken from a run that has not settled, since it holds only at a fixed point."""
@@ -120,7 +117,7 @@ class PassingStage(Stage):
         return self.method.dense
 
     @property
-    def estimates(self) -> bool:
+    def estimates(self) -> bool:  # type: ignore[override]
         return not all(start.is_noiseless for start in self.starts)
 
     @property
@@ -182,7 +179,10 @@ class PassingStage(Stage):
         offered = loops.select(refines & applies, so_far, nothing(problem))
         is_final = loops.when(~offered.merit.poor, lambda: self.trusts(problem, offered), np.False_)
         is_promising = active & ~refines & (answer.noise < NEARLY_EXACT)
-        return Outcome(offered, last.iterations, (applies, leader), is_final, answer, is_promising)
+        saved = applies, leader
+        return Outcome(
+            offered, last.iterations, saved, is_final, to_polish=answer, is_promising=is_promising
+        )
 
     def _run_noiseless(self, problem: Problem, run: Run, active: Any) -> Outcome:
         """A run of a stage that only looks for exact fits, and so keeps no leader."""
@@ -191,7 +191,9 @@ class PassingStage(Stage):
         x, variance, detector, *_ = last.estimate
         near = nothing(problem)._replace(x=x, variance=variance, support=detector > 1 / 2)
         is_promising = active & (last.belief.w < NEARLY_EXACT)
-        return Outcome(nothing(problem), last.iterations, run.saved, np.False_, near, is_promising)
+        return Outcome(
+            nothing(problem), last.iterations, run.saved, to_polish=near, is_promising=is_promising
+        )
 
     def _rules(self) -> list[_Rules]:
         return [_Rules(np.bool_(s.is_noiseless), s.least_variance, s.penalty) for s in self.starts]

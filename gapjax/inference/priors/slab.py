@@ -69,6 +69,20 @@ class Slab(NamedTuple):
         detector *= visible.any(0) if r.ndim > 1 else visible
         return Posterior(x, scatter, detector, log_evidence, learned)
 
+    def log_densities(
+        self, parameters: Parameters, powers: Array, r: Array, variance: Array
+    ) -> tuple[Array, Array, Array]:
+        """Of each r: under the spike, under the slab, and under slabs of the other `powers`."""
+
+        def gaussian(power: Any) -> Array:
+            return -half(r) * (abs2(r) / (power + variance) + namespace(r).log(power + variance))
+
+        def slab(power: Array) -> Array:
+            factor = self.value(r, variance, power / (power + variance))[2]
+            return gaussian(power) + (0 if factor is None else factor)
+
+        return gaussian(0), slab(parameters.power), slab(powers)
+
     def _learned(self, parameters: Parameters, detector: Array, second: Array) -> Parameters:
         """A step of EM, from the detectors and the second moments."""
         xp, atoms = namespace(detector), total(detector)

@@ -118,12 +118,12 @@ class WindowStage(Stage):
         x, variance, detector, support = last.found
         misfit, before = energy(problem.residual(x)), energy(problem.residual(best.x))
         noise = misfit / xp.maximum((problem.count - detector.sum()) * problem.signals, 1)
-        # It has no evidence of its own, and takes the place of the answer that it improves.
-        evidence, sound = best.merit.evidence + 1, wanted & (misfit < WORST_MISFIT * before)
-        answer = estimate(problem, Moments(x, detector, noise), variance, np.True_, evidence)
+        answer = estimate(problem, Moments(x, detector, noise), variance, settled=np.True_)
+        sound = wanted & (misfit < WORST_MISFIT * before) & ~answer.merit.poor
         answer = loops.select(sound, answer._replace(support=support), nothing(problem))
+        is_promising = sound & (noise < NEARLY_EXACT)
         return Outcome(
-            answer, last.moves, is_final=sound, is_promising=sound & (noise < NEARLY_EXACT)
+            answer, last.moves, is_final=sound, replaces=sound, is_promising=is_promising
         )
 
     def differentiate(self, problem: Problem, found: Answer, saved: None) -> Moments:
