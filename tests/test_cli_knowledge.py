@@ -29,6 +29,30 @@ def positive_answer(run):
     return np.array(run("solve A.csv y.csv --positive --json").json()["signals"][0]["x"])
 
 
+def test_values_and_exact_zeros(run):
+    signs = np.sign(X)
+    save("y.csv", A @ signs + 0.01 * np.cos(np.arange(32) ** 2))
+    for words in ("-1,0,1", "-1 0 1"):
+        assert np.array_equal(solved(run, f"A.csv y.csv --sparse --values {words}"), signs)
+    assert np.array_equal(solved(run, "A.csv y.csv --sparse") != 0, X != 0)
+    assert "--values must all differ" in run("solve A.csv y.csv --values 0,1,1").err
+    assert "takes no --sparse" in run("solve A.csv y.csv --sparse --method gap").err
+
+
+def test_a_prior_is_matched_to_the_columns_by_name(run):
+    names, twins = [f"c{j}" for j in range(16)], A[:, :16].copy()
+    twins[:, 12] = twins[:, 3]
+    pd.DataFrame(twins, columns=names).to_csv("named.csv", index=False)
+    save("y.csv", twins[:, 3] + 0.01 * np.cos(np.arange(32) ** 2))
+    for favourite in (3, 12):
+        prior = pd.Series(np.where(np.arange(16) == favourite, 0.9, 0.01), names, name="chance")
+        prior[::-1].to_csv("p.csv")
+        assert solved(run, "named.csv y.csv --prior p.csv").argmax() == favourite
+    assert "each of the 64 columns" in run("solve A.csv y.csv --prior p.csv").err
+    (2 * prior).to_csv("p.csv")
+    assert "from 0 to 1" in run("solve named.csv y.csv --prior p.csv").err
+
+
 def test_signals_that_share_their_atoms(run):
     signals = np.random.default_rng(0).standard_normal((6, 64)) * (np.arange(64) % 3 == 0)
     save("Y.csv", A @ signals.T)

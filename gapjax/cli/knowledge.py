@@ -10,6 +10,7 @@ import numpy as np
 import gapjax
 from gapjax import noise
 from gapjax.cli import options
+from gapjax.cli.files import cells
 from gapjax.cli.files.reading import Source
 from gapjax.cli.files.table import InputError
 
@@ -19,6 +20,13 @@ def _limit(text: str) -> float | None:
         return None if text.lower() == "none" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"must be a number or none, not {text!r}") from None
+
+
+def _numbers(text: str) -> list[float | complex]:
+    numbers = [cells.parse(part.strip()) for part in text.split(",") if part.strip()]
+    if None in numbers:
+        raise argparse.ArgumentTypeError(f"must be numbers, such as -1,1 or 1+1j, not {text!r}")
+    return [number for number in numbers if number is not None]
 
 
 _NOISE_MODELS: dict[str, dict[str, Any]] = {
@@ -49,6 +57,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--positive", action="store_true", help="x is never negative")
     add("--real", action="store_true", help="x is real although A or y is complex")
+    add("--prior", metavar="FILE", help="the probability that each atom is present")
+    add("--values", nargs="+", type=_numbers, metavar="V", help="x holds only these, as in -1,0,1")
+    add("--sparse", action="store_true", help="x is the best fit on the support, and else 0")
     add("--joint", action="store_true", help="the signals of a batch use the same atoms")
     add("--weights", metavar="FILE", help="1/variance of the noise in each reading; 0 drops it")
     add_background(group)
@@ -88,15 +99,22 @@ def noise_model(args: argparse.Namespace) -> Any:
 
 
 def given_options(args: argparse.Namespace) -> dict[str, Any]:
-    """As keywords of `solve`, and `joint`. Weights and backgrounds are not yet read."""
+    """As keywords of `solve`, and `joint`. The files that they name are not yet read."""
     if args.positive and args.basis:
         raise InputError("--positive does not combine with --basis, whose coefficients have signs")
     for flag in ("positive", "joint"):
         if getattr(args, flag) and args.correlation is not None:
             raise InputError(f"--{flag} does not combine with --correlation; --block-size does")
     given: dict[str, Any] = {
-        flag: True for flag in ("positive", "real", "joint") if getattr(args, flag)
+        flag: True for flag in ("positive", "real", "sparse", "joint") if getattr(args, flag)
     }
+    for flag in ("prior", "values"):
+        if getattr(args, flag) is not None and args.basis:
+            raise InputError(f"--{flag} speaks of x itself, so it does not combine with --basis")
+    if args.values is not None:
+        given["values"] = [number for part in args.values for number in part]
+    if args.prior is not None:
+        given["prior"] = Source.parse(args.prior)
     if args.weights is not None:
         given["weights"] = Source.parse(args.weights)
     if args.background:

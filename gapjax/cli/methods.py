@@ -24,7 +24,10 @@ class Method(NamedTuple):
         return self.solver(A, y, *(options[name] for name in self.required), **keywords)
 
 
-_OF_SOLVE = "noise_std correlation block_size groups positive real weights background noise joint"
+_OF_SOLVE = (
+    "noise_std correlation block_size groups positive real weights background noise joint "
+    "prior values sparse"
+)
 
 METHODS = {
     "solve": Method(gapjax.solve, (), tuple(_OF_SOLVE.split())),

@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--basis", type=str.lower, help="x is sparse in this basis: dct, haar, db4, sym8, ...")
     add("--level", type=count, help="the number of wavelet levels (default: as many as fit)")
     knowledge.add_arguments(parser)
-    settle = options.add_file_options(parser, ["A", "y", "C", "W", "B"]).add_argument
+    settle = options.add_file_options(parser, ["A", "y", "C", "W", "B", "P"]).add_argument
     settle("--signals", dest="layout", choices=["rows", "columns"], help="how y holds several")
     settle("--by-position", action="store_true", help="match rows in order, whatever their labels")
 
@@ -62,7 +62,7 @@ _SUFFIXES = (*writing.ARRAY_SUFFIXES, ".json")
 
 def run(args: argparse.Namespace) -> int:
     given = _given_options(args)
-    inputs = args.A, args.y, args.correlation, args.weights, *args.background
+    inputs = args.A, args.y, args.correlation, args.weights, args.prior, *args.background
     outputs = [(args.output, _SUFFIXES), (args.plot, writing.PICTURE_SUFFIXES)]
     outputs += [(args.save_background, writing.ARRAY_SUFFIXES)]
     writing.check_outputs(outputs, inputs, args.json)
@@ -90,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
 def _read(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Problem, list[str]]:
     """Reads all the files, puts their values into `given`, and prints and returns the notes."""
     A_source, y_source = Source.parse(args.A), None if args.y is None else Source.parse(args.y)
-    hints = {role: options.hints(args, role) for role in "AyCWB"}
+    hints = {role: options.hints(args, role) for role in "AyCWBP"}
     hints["A"] = dataclasses.replace(hints["A"], keep=args.background)
     asked = {name: getattr(args, name) for name in Request._fields}
     problem = read_problem(A_source, y_source, hints, **asked)
@@ -107,6 +107,9 @@ def _read(args: argparse.Namespace, given: dict[str, Any]) -> tuple[Problem, lis
         if not isinstance(B, str):
             problem.background = B
             tables.append(B)
+    if "prior" in given:
+        tables.append(beside.prior(given["prior"], hints["P"]))
+        given["prior"] = tables[-1].values[:, 0]
     C, n = given.get("correlation"), problem.A.values.shape[1]
     if isinstance(C, Source):
         tables.append(read_correlation(C, hints["C"], n, problem.A.names))

@@ -146,7 +146,7 @@ def suits_one_scale(
     xp, real, (rows, columns) = namespace(r), r.real.dtype, problem.A.shape
     powers = xp.append(parameters.power * LADDER.astype(real), FAINT_POWER * variance)
     off, on, others = prior.log_densities(parameters, powers[:, None], r, variance)
-    top, rate = xp.maximum(xp.maximum(off, on), others.max(0)), parameters.rate
+    top, rate = xp.maximum(xp.maximum(off, on), others.max(0)), prior.pool.expand(parameters.rate)
     off, on, others = (xp.exp(xp.maximum(each - top, -40)) for each in (off, on, others))
     slab = off + rate * (on - off)
     ladder = off + xp.minimum(MORE_ATOMS * rate, 1) * (others[:-1].mean(0) - off)

@@ -36,6 +36,7 @@ from gapjax.inference import implicit
 from gapjax.inference.answer import Answer, Moments
 from gapjax.inference.driver import Search, recalled, search
 from gapjax.inference.request import Request, factorised, working_problem
+from gapjax.inference.rounding import rounded
 from gapjax.inference.stage import Plan, Stage
 from gapjax.operators._compiled import jit
 from gapjax.problem.working import Problem
@@ -49,16 +50,15 @@ Sources = tuple[tuple[int, Stage], ...]
 
 def solution_of(plan: Plan, request: Request) -> Solution:
     """The best answer that the plan finds, as a differentiable function of the request."""
-    if not is_traced(request):
-        return search(plan, request).progress.solution
-    return differentiable(plan, request, search(plan, jax.tree.map(constant, request)))
+    fixed = jax.tree.map(constant, request) if is_traced(request) else request
+    return differentiable(plan, request, search(plan, fixed))
 
 
 def differentiable(plan: Plan, request: Request, found: Search) -> Solution:
     """The solution at the end of a search, as a differentiable function of the request."""
     if not is_traced(request):
-        return found.progress.solution
-    return _with_derivative(_sources(plan, found), request, found)
+        return rounded(request, found.progress.solution)
+    return rounded(request, _with_derivative(_sources(plan, found), request, found))
 
 
 def _sources(plan: Plan, found: Search) -> Sources:

@@ -133,7 +133,7 @@ def _in_lanes_on_one_matrix(
 
 def _matrix_alone(request: Request, y: Any) -> Request:
     """What the spectrum depends on, with this y in place of the rest."""
-    return request.replace(y=y, noise_std=None, noise_floor=None)
+    return request.replace(y=y, noise_std=None, noise_floor=None, prior=None, values=None)
 
 
 def _if_open(
@@ -188,7 +188,8 @@ def _initial_state(problem: Problem, progress: Progress | None) -> _State:
         best, iterations = recalled(problem, progress), progress.solution.iterations
         return _State(best, progress.source, iterations, progress.finished)
     is_zero = ~(problem.y != 0).any()  # so is the y of invalid input
-    best = exact(problem, problem.zeros(), is_zero, is_zero)
+    fits = is_zero if problem.values is None else is_zero & (problem.values == 0).any()
+    best = exact(problem, problem.zeros(), fits, fits)
     return _State(best, np.int32(0), np.int32(0), is_zero)
 
 

@@ -134,7 +134,8 @@ def solve_with_likelihood(plan: Plan, request: Request) -> Solution:
     fixed = jax.tree.map(constant, request)
     solver, sites = site_solver(plan, fixed), first_sites(fixed)
     last = loops.run_lazily(ExpectationPropagation(solver, (sites, first_whitening(fixed, sites))))
-    found = solver.differentiable(request, last.fit) if is_traced(request) else last.fit.solution
+    is_final = not (is_traced(request) or request.is_rounded)
+    found = last.fit.solution if is_final else solver.differentiable(request, last.fit)
     return _concluded(request, last.fit.sites, found, last.rounds, last.iterations)
 
 

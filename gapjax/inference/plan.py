@@ -30,6 +30,7 @@ from gapjax.inference.engines.reweighted import ReweightedStage
 from gapjax.inference.engines.sbl import SblStage
 from gapjax.inference.engines.snapshots import SnapshotStage
 from gapjax.inference.priors import PriorFactory, blocks, mixture, positive
+from gapjax.inference.priors.alphabet import alphabet
 from gapjax.inference.priors.levels import levels
 from gapjax.inference.priors.slab import slab, slab_with_neighbours
 from gapjax.inference.request import Request
@@ -63,6 +64,8 @@ UNSURE, VERY_UNSURE = 0.004, 0.02
 
 def plan(request: Request) -> Plan:
     """The stages for a request whose A and y are the ones that the engines will see."""
+    if request.values is not None:
+        return _for_values(request)
     if _is_factorised(request):
         return (*_amp(request), *_for_dense(request))
     return by_products(request)
@@ -70,9 +73,24 @@ def plan(request: Request) -> Plan:
 
 def by_products(request: Request) -> Plan:
     """The stages for an A that can only be multiplied."""
-    if request.A.orthogonal_rows and request.weights is None and request.noise is None:
+    if _has_orthogonal_rows(request):
         return (*_amp(request), *_for_orthogonal_rows(request))
     return (*_amp(request), *_for_other_operators(request))
+
+
+def _for_values(request: Request) -> Plan:
+    """Vector AMP, then EP. The other engines look for a few atoms, whatever their values."""
+    starts = (
+        Start(alphabet, learned, patience=60),
+        Start(alphabet, noiseless, least_variance=UNSURE),
+    )
+    if not _is_factorised(request):
+        is_even = _has_orthogonal_rows(request) and not request.A._has_bands
+        return (PassingStage(vamp.ORTHOGONAL if is_even else vamp.ITERATIVE, starts),)
+    if not (request.escalate and _affords_ep(request)):
+        return (PassingStage(vamp.FACTORISED, starts),)
+    first = PassingStage(vamp.FACTORISED, starts, trusts=conditions.is_conclusive)
+    return first, PassingStage(ep.EP, starts)
 
 
 def _for_dense(request: Request) -> list[Stage]:
@@ -106,7 +124,7 @@ def _for_dense(request: Request) -> list[Stage]:
     stages.append(ExchangeStage(dense=True, may_be_final=not has_nnls))
     if has_nnls:
         stages.append(NnlsStage())
-    if request.y.ndim == 1 and min(request.A.shape) ** 2 * request.A.shape[1] <= LARGEST_EP:
+    if _affords_ep(request):
         exact = (starts.noiseless, starts.cooled)
         if request.block_size:
             stages.append(PassingStage(ep.EP, (*exact, starts.noisy[0])))
@@ -128,7 +146,8 @@ def _for_orthogonal_rows(request: Request) -> list[Stage]:
 def _for_other_operators(request: Request) -> list[Stage]:
     """Vector AMP by conjugate gradients. Wavelets also learn from their neighbours."""
     starts = _brief_starts(request)
-    if request.A._band_grid is None or request.y.ndim > 1 or request.positive or request.block_size:
+    knows_more = request.positive or request.block_size or request.prior is not None
+    if request.A._band_grid is None or request.y.ndim > 1 or knows_more:
         may_skip = request.escalate and not _has_bands(request)
         applies = conditions.is_incoherent if may_skip else conditions.always
         return [PassingStage(vamp.ITERATIVE, starts, applies), *_for_coherent_atoms(request)]
@@ -160,7 +179,7 @@ def _amp(request: Request) -> list[AmpStage]:
 
     Where more is known of x than its priors can use, it looks only for an exact fit.
     """
-    if request.y.ndim > 1 or request.labels is not None:
+    if request.y.ndim > 1 or request.labels is not None or request.values is not None:
         return []
     atoms = positive.positive if request.positive else slab
     if not (request.block_size or request.correlation is not None or request.A._has_bands):
@@ -192,7 +211,7 @@ def _starts(request: Request) -> _Starts:
     noisy = [Start(sparse, learned, patience=60)]
     if decaying is not None:
         noisy.append(Start(decaying, learned, patience=60, penalty=OVERFIT))
-    is_plain = sparse is slab and request.y.ndim == 1
+    is_plain = sparse is slab and request.y.ndim == 1 and request.prior is None
     is_plain = is_plain and request.labels is None and request.correlation is None
     return _Starts(
         noisy=tuple(noisy),
@@ -228,6 +247,14 @@ def _is_factorised(request: Request) -> bool:
     if isinstance(request.A, Matrix):
         return min(request.A.shape) * entries <= LARGEST_FACTORISATION
     return request.escalate and entries <= SMALL_OPERATOR
+
+
+def _affords_ep(request: Request) -> bool:
+    return request.y.ndim == 1 and min(request.A.shape) ** 2 * request.A.shape[1] <= LARGEST_EP
+
+
+def _has_orthogonal_rows(request: Request) -> bool:
+    return request.A.orthogonal_rows and request.weights is None and request.noise is None
 
 
 def _may_be_noiseless(request: Request) -> bool:

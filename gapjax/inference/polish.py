@@ -1,5 +1,6 @@
 """Polishing: from a promising estimate to the few atoms that reproduce y exactly, if any do."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from gapjax.core.linalg import invert_lower
 from gapjax.core.loops import room, select, when, while_loop
 from gapjax.core.numerics import abs2, adjoint, energy, matmul, nonzero, put
 from gapjax.inference.answer import Answer, exact, nothing
+from gapjax.inference.priors.alphabet import nearest
 from gapjax.problem import refit
 from gapjax.problem.working import Problem
 
@@ -34,7 +36,19 @@ LARGEST_ERROR = 1e-4
 def polished(problem: Problem, near: Answer, promising: Array) -> Answer:
     """The exact fit `near` an estimate, if that is `promising` and has one; else `nothing`."""
     fit = _by_products if problem.spectrum is None else _by_factorisation
+    fit = fit if problem.values is None else _by_rounding
     return when(promising & problem.may_be_exact, lambda: fit(problem, near), nothing(problem))
+
+
+def _by_rounding(problem: Problem, near: Answer) -> Answer:
+    """The nearest of the given values. It is verified if luck would let none of all x fit."""
+    assert problem.values is not None
+    x = nearest(problem.values[:, None] / problem.units, near.x).astype(near.x.dtype)
+    fits = refit.reproduces(problem.A, problem.y, x, problem.rounding)
+    equations = problem.count if problem.spectrum is None else problem.spectrum.rank
+    evidence = -equations * math.log(4 * refit.ROUNDING * problem.rounding)
+    is_sure = evidence > x.shape[-1] * math.log(problem.values.size) + refit.BEYOND_LUCK
+    return exact(problem, x, fits, fits & is_sure)
 
 
 def _by_products(problem: Problem, near: Answer) -> Answer:

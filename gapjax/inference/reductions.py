@@ -18,7 +18,7 @@ Restore = Callable[[Solution], Solution]
 def reduced(request: Request) -> tuple[Request, Restore]:
     """A real x gets a real system, and signals that share a support are decorrelated."""
     real, to_complex = as_real(request)
-    if real.y.ndim == 1 or real.positive:  # mixtures of positive signals have both signs
+    if real.y.ndim == 1 or real.positive or real.values is not None:  # no mixture keeps those
         return real, to_complex
     plain, to_signals = decorrelated(real)
     return plain, lambda found: to_complex(to_signals(found))

@@ -36,7 +36,7 @@ class Originals(NamedTuple):
 class Request:
     """The arguments of `solve`: checked, and still in the caller's units.
 
-    At most one of `labels`, `block_size` and `correlation` is set.
+    At most one of `prior`, `labels`, `block_size` and `correlation` is set.
     """
 
     A: Operator
@@ -48,12 +48,15 @@ class Request:
 
     positive: bool = static(default=False)
     real: bool = static(default=False)  # A or y is complex, but x is to be real
+    prior: Array | None = None  # the probability that each atom is present
+    values: Array | None = None  # all that an entry of x may be
     labels: Array | None = None  # of the groups, from 0 to groups − 1
     groups: int = static(default=1)
     block_size: int = static(default=0)
     blocks: Array | None = None  # the diagonal blocks of C, (1 or all, L, L); None: learn them
     correlation: Correlation | None = None  # a C with no such blocks
 
+    sparse: bool = static(default=False)
     escalate: bool = static(default=True)
     rounding: float = static(default=0.0)  # of the data; NumPy computes with more digits
     dtype: Any = static(default=None)  # the real dtype that the solution must fit in
@@ -66,6 +69,11 @@ class Request:
 
     def replace(self, **changes: Any) -> "Request":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether its solution needs the last step of `rounding.py`."""
+        return self.sparse or self.values is not None
 
 
 def working_problem(request: Request) -> Problem:
@@ -84,7 +92,9 @@ def working_problem(request: Request) -> Problem:
         learns_noise=given is None,
         may_be_exact=least_noise <= (ROUNDING * request.rounding) ** 2,
         rounding=request.rounding,
-        positive=request.positive,
+        positive=request.positive and request.values is None,
+        prior=None if request.prior is None else xp.clip(xp.nan_to_num(request.prior), 0, 1),
+        values=request.values,
         labels=request.labels,
         groups=request.groups,
         block_size=request.block_size,
@@ -147,6 +157,13 @@ def _options_are_valid(request: Request) -> Any:
     valid: Any = np.True_
     if request.noise_std is not None:
         valid &= xp.isfinite(request.noise_std) & (request.noise_std >= 0)
+    if request.prior is not None:
+        valid &= ((request.prior >= 0) & (request.prior <= 1)).all()
+    if request.values is not None:
+        values = request.values
+        valid &= xp.isfinite(values).all() & ((values[:, None] == values).sum() == values.size)
+        valid &= (values.real >= 0).all() | (not request.positive)
+        valid &= (values == 0).any() | (request.prior is None)
     if xp is not np and request.blocks is not None:
         valid &= is_valid(request.blocks)
     if xp is not np and request.correlation is not None:

@@ -168,7 +168,7 @@ def solve_and_whiten(request: Request) -> Solution:
         weights = nuisance.weights * abs2(W.gains) / nonzero(constant(nuisance.weights))
         W = whitening(weights, nuisance.background, W.reflections, W.looseness)
     found = last.best.solution
-    if is_traced(request):
+    if is_traced(request) or request.is_rounded:
         plain, restore = reduced(_white_request(request, W, last.best.noise_floor))
         found = restore(differentiable(plan(plain), plain, last.best.search))
     found = _concluded(request, W, found, last.is_unsettled, last.iterations)

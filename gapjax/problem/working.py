@@ -36,6 +36,8 @@ class Problem:
 
     # What is known of x, as in `inference.request.Request`.
     positive: bool = static(default=False)
+    prior: Array | None = None
+    values: Array | None = None  # in the caller's units
     labels: Array | None = None
     groups: int = static(default=1)
     block_size: int = static(default=0)

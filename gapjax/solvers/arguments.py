@@ -8,11 +8,17 @@ import numpy as np
 from gapjax.core.arrays import as_array, cast
 from gapjax.core.numerics import epsilon, is_complex, is_traced, namespace, real_dtype
 from gapjax.inference.request import Originals, Request
-from gapjax.noise._model import NoiseModel
+from gapjax.noise._model import Likelihood, NoiseModel
 from gapjax.operators._foreign import is_operator
 from gapjax.problem.inputs import check_problem
 from gapjax.problem.labels import check_background_labels
-from gapjax.solvers.options import check_flag, check_noise_std, has_complex_correlation, structured
+from gapjax.solvers.options import (
+    check_flag,
+    check_noise_std,
+    check_values,
+    has_complex_correlation,
+    structured,
+)
 from gapjax.whitening.background import check_background
 
 
@@ -31,6 +37,9 @@ def check_request(
     weights: Any = None,
     noise: Any = None,
     background: Any = None,
+    prior: Any = None,
+    values: Any = None,
+    sparse: Any = False,
 ) -> Request:
     """With `rows_of`, the name of a function, y has a signal in each row."""
     positive, escalate = check_flag(positive, "positive"), check_flag(escalate, "escalate")
@@ -40,7 +49,14 @@ def check_request(
         weights = check_weights(weights)
         A, y = _without_dropped(A, weights, -2, "A"), _without_dropped(y, weights, -1, "y")
     operator, vector = check_problem(A, y, rows_of)
-    request = structured(Request(operator, vector), correlation, block_size, groups)
+    request = structured(Request(operator, vector), correlation, block_size, groups, prior)
+    if values is not None:
+        if correlation is not None or block_size is not None:
+            raise ValueError("values does not combine with correlation or block_size; groups does")
+        check_scale(values, noise)
+        values = check_values(values, request, real, positive)
+        real = not is_complex(values)
+        vector = cast(vector, np.promote_types(vector.dtype, values.dtype))
     if correlation is not None and (positive or rows_of == "solve_joint"):
         other = "positive=True" if positive else "solve_joint"
         raise ValueError(f"correlation does not combine with {other}; block_size and groups do")
@@ -63,11 +79,18 @@ def check_request(
         background=check_background(background, vector, weights),
         positive=positive,
         real=real and is_complex(vector),
+        values=values,
+        sparse=check_flag(sparse, "sparse"),
         escalate=escalate,
         rounding=epsilon(vector),
         dtype=real_dtype(vector),
         originals=Originals(A, y, background),
     )
+
+
+def check_scale(values: Any, noise: Any) -> None:
+    if values is not None and isinstance(noise, Likelihood) and not noise.has_scale:
+        raise ValueError("values does not combine with noise.signs(), which loses the size of x")
 
 
 def check_weights(weights: Any) -> Any:

@@ -24,6 +24,7 @@ from gapjax.inference.driver import Progress, Search
 from gapjax.inference.plan import for_shared_matrix, plan
 from gapjax.inference.reductions import as_real
 from gapjax.inference.request import Request
+from gapjax.inference.rounding import rounded
 from gapjax.inference.stage import Plan
 from gapjax.inference.whitened import fixed_whitening, whitened, with_background
 from gapjax.operators._base import Matrix
@@ -62,6 +63,9 @@ def solve_many(
     weights: Any = None,
     noise: Any = None,
     background: Any = None,
+    prior: Any = None,
+    values: Any = None,
+    sparse: bool = False,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Solution:
@@ -75,6 +79,7 @@ def solve_many(
         Y: The measurements, shape (B, M).
         noise_std: One number, or one for each problem.
         weights: Shape (M,), or (B, M) for each problem's own.
+        prior: Shape (N,), or (B, N) for each problem's own.
         chunk_size: The most problems to work on at a time, over all devices.
         progress: Whether to show a progress bar; by default, on a terminal.
 
@@ -96,6 +101,9 @@ def solve_many(
         weights=weights,
         noise=noise,
         background=background,
+        prior=prior,
+        values=values,
+        sparse=sparse,
     )
     count = len(rows.y)
     if chunk_size is None:
@@ -186,7 +194,25 @@ def _together(shared: Request, rows: Rows, chunk_size: int, bar: tqdm) -> Soluti
         return Search(progress, spectrum, ())
 
     found = driver.part_by_part([(stage,) for stage in stages], advance, None).progress.solution
+    if shared.is_rounded:
+        found = _all_rounded(shared, rows, found, devices.round_up(min(chunk_size, SLOW_CHUNK)))
     return routes.without_background(restore(found), rows.y)
+
+
+def _all_rounded(shared: Request, rows: Rows, found: Solution, size: int) -> Solution:
+    common, count = devices.share(shared), len(rows.y)
+    for start in range(0, count, size):
+        chosen = np.arange(start, min(start + size, count))
+        item = jax.tree.map(
+            lambda leaf, chosen=chosen: leaf[np.resize(chosen, size)], (rows, found)
+        )
+        part = jax.device_get(devices.map_chunk(_rounded, common, item))
+        found = _stored(found, part, chosen, count)
+    return found
+
+
+def _rounded(shared: Request, item: tuple[Rows, Solution]) -> Solution:
+    return rounded(as_real(item[0].of(shared))[0], item[1])
 
 
 def _is_noisy(first: Request, stages: Plan) -> bool:
@@ -222,8 +248,8 @@ def _chunk(
     return rows, progress
 
 
-def _stored(whole: Progress | None, found: Progress, chosen: np.ndarray, count: int) -> Progress:
-    """The progress of all problems, with that of a chunk written into it."""
+def _stored(whole: Any, found: Any, chosen: np.ndarray, count: int) -> Any:
+    """The results of all problems, with those of a chunk written into it."""
     if whole is None:
         whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), found)
     for field, part in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):

@@ -6,8 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gapjax.core.arrays import DENSE_LIMIT, check_dense_size, check_number
-from gapjax.core.numerics import is_traced
+from gapjax.core.arrays import (
+    DENSE_LIMIT,
+    as_array,
+    cast,
+    check_dense_size,
+    check_number,
+    drop_zero_imaginary,
+)
+from gapjax.core.numerics import is_complex, is_traced, real_dtype
 from gapjax.correlation import _BlockDiagonal
 from gapjax.inference.request import Request
 from gapjax.problem.covariance import WAY_OUT, Correlation, Dense, check_correlation
@@ -23,6 +30,9 @@ COPIES_OF_C = 8
 
 COPIES_OF_BLOCKS = 16
 """The (N, block_size) arrays that there must be room for, under a block prior."""
+
+MOST_VALUES, COPIES_OF_VALUES = 1024, 4
+"""The longest list of `values`, and the (values, N) arrays that there must be room for."""
 
 
 def check_flag(value: Any, name: str) -> bool:
@@ -45,13 +55,71 @@ def check_noise_std(noise_std: Any, real: np.dtype) -> Any:
     return np.asarray(noise_std, real)
 
 
-def structured(request: Request, correlation: Any, block_size: Any, groups: Any) -> Request:
+def check_prior(prior: Any, shape: tuple[int, ...], real: np.dtype) -> Any:
+    """Probabilities in an array of this shape, whose last axis is over the atoms."""
+    prior = as_array(prior, "prior")
+    if is_complex(prior):
+        raise TypeError("prior must be real")
+    if prior.shape != shape and not (len(shape) == 1 and prior.ndim > 1 and prior.size == shape[0]):
+        raise ValueError(
+            f"prior has shape {prior.shape}, not {shape}: it needs one probability for each of the "
+            f"{shape[-1]} columns of A"
+        )
+    if not is_traced(prior):
+        given = np.asarray(prior)
+        if (wrong := np.argwhere((given < 0) | (given > 1))).size:
+            raise ValueError(
+                f"prior holds probabilities, from 0 to 1, but prior{wrong[0].tolist()} is "
+                f"{given[tuple(wrong[0])]:g}"
+            )
+    return cast(prior.reshape(shape), real)
+
+
+def check_values(values: Any, request: Request, real: bool, positive: bool) -> Any:
+    """Two or more different numbers that the other options allow, in the precision of the solve."""
+    values = list(values) if isinstance(values, set | frozenset) else values
+    values = drop_zero_imaginary(as_array(values, "values"))
+    if values.ndim != 1 or not 2 <= values.size <= MOST_VALUES:
+        problem = "is empty" if not values.size else f"has shape {values.shape}"
+        raise ValueError(
+            f"values must list from 2 to {MOST_VALUES} numbers, with 0 if x is sparse, but it "
+            f"{problem}"
+        )
+    if is_complex(values) and real:
+        flag = "positive" if positive else "real"
+        raise ValueError(f"values are complex, which {flag}=True forbids")
+    dtype = real_dtype(request.y)
+    values = cast(values, np.promote_types(dtype, np.complex64) if is_complex(values) else dtype)
+    held = COPIES_OF_VALUES * values.size, request.y.size // request.A.shape[0] * request.A.shape[1]
+    check_dense_size(held, values.dtype, "values", "Give fewer.")
+    if is_traced(values):
+        return values
+    given, counts = np.unique(np.asarray(values), return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"values must all differ, but {given[counts.argmax()]:g} is repeated")
+    if positive and given[0] < 0:
+        raise ValueError(f"values holds {given[0]:g}, which positive=True forbids")
+    if request.prior is not None and given.all():
+        raise ValueError("prior says that atoms may be absent, so values must include 0")
+    return values
+
+
+def structured(
+    request: Request, correlation: Any, block_size: Any, groups: Any, prior: Any
+) -> Request:
     """The request, with whichever of these keywords of `solve` was given."""
     shape, dtype = request.A.shape, request.y.dtype
-    structures = {"correlation": correlation, "block_size": block_size, "groups": groups}
+    structures = {
+        "correlation": correlation,
+        "block_size": block_size,
+        "groups": groups,
+        "prior": prior,
+    }
     given = [name for name, value in structures.items() if value is not None]
     if len(given) > 1:
         raise ValueError(f"{' and '.join(given)} each describe the structure of x: give only one")
+    if prior is not None:
+        return request.replace(prior=check_prior(prior, shape[1:], real_dtype(request.y)))
     if groups is not None:
         labels, count = _check_groups(groups, shape)
         return request.replace(labels=labels, groups=count)

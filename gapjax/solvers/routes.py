@@ -50,7 +50,7 @@ def without_background(found: Solution, y: jax.Array) -> Solution:
 
 def _with_white_noise(request: Request) -> Solution:
     real, restore = as_real(request)
-    if real.y.ndim == 1:
+    if real.y.ndim == 1 or real.values is not None:
         return restore(solution_of(plan(real), real))
     return restore(_positive_signals(real) if real.positive else _joint_signals(real))
 

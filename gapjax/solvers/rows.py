@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gapjax.core.arrays import as_array, drop_zero_imaginary
+from gapjax.core.arrays import as_array, drop_zero_imaginary, working_dtype
 from gapjax.core.numerics import namespace, real_dtype
 from gapjax.inference.request import Request
 from gapjax.operators._base import Matrix
 from gapjax.operators._foreign import is_operator
 from gapjax.problem.inputs import check_rows
 from gapjax.problem.labels import check_labels
-from gapjax.solvers.arguments import check_readings, check_request, check_weights
+from gapjax.solvers.arguments import check_readings, check_request, check_scale, check_weights
+from gapjax.solvers.options import check_prior
 
 
 class Rows(NamedTuple):
@@ -24,6 +25,7 @@ class Rows(NamedTuple):
     y: Any
     noise_std: Any
     weights: Any
+    prior: Any = None
 
     @property
     def share_A(self) -> bool:
@@ -37,11 +39,12 @@ class Rows(NamedTuple):
             y=self.y,
             noise_std=shared.noise_std if self.noise_std is None else self.noise_std,
             weights=shared.weights if self.weights is None else self.weights,
+            prior=shared.prior if self.prior is None else self.prior,
         )
 
 
 def check_batch(
-    A: Any, Y: Any, *, noise_std: Any, weights: Any, noise: Any, **knowledge: Any
+    A: Any, Y: Any, *, noise_std: Any, weights: Any, noise: Any, prior: Any, **knowledge: Any
 ) -> tuple[Request, Rows]:
     """What all problems share, as a request with a blank y; and the rest.
 
@@ -67,13 +70,19 @@ def check_batch(
     own = None if weights is None or _rank(weights) < 2 else check_weights(weights)
     if own is not None and own.shape != Y.shape:
         raise ValueError(f"weights has shape {own.shape}, not {Y.shape[1:]} or Y's {Y.shape}")
+    priors = None
+    if _rank(prior) == 2 and len(shape) == 2:
+        priors = check_prior(prior, (len(Y), shape[1]), working_dtype())
+        prior = np.zeros(shape[1])
     request = check_request(
         A,
         blank,
         noise_std=noise_std if levels is None else None,
         weights=weights if own is None else None,
+        prior=prior,
         **knowledge,
     )
+    check_scale(request.values, noise)
     dtype, real = request.y.dtype, real_dtype(request.y)
     weights = request.weights if own is None else own
     if weights is not None:
@@ -82,7 +91,7 @@ def check_batch(
             kept = (weights != 0)[..., None]
             stack = namespace(stack, kept).where(kept, stack, np.zeros((), stack.dtype))
     Y = _cast(Y, dtype) if noise is None else check_readings(noise, _cast(Y, dtype), weights)
-    rows = Rows(_cast(stack, dtype), Y, _cast(levels, real), _cast(own, real))
+    rows = Rows(_cast(stack, dtype), Y, _cast(levels, real), _cast(own, real), _cast(priors, real))
     return request.replace(noise=noise), rows
 
 

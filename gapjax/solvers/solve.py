@@ -23,6 +23,9 @@ def solve(
     weights: Any = None,
     noise: Any = None,
     background: Any = None,
+    prior: Any = None,
+    values: Any = None,
+    sparse: bool = False,
 ) -> Solution:
     """Recovers a sparse x from y = Ax + noise, with nothing to tune.
 
@@ -55,9 +58,14 @@ def solve(
         background: What lies under the signal, and is returned as `solution.background`:
             "constant", "smooth" for a drift whose stiffness is learned, or an (M, P) array of
             columns that are always in the model and are not shrunk.
+        prior: The probability that each atom is present, shape (N,), such as the `detector` of
+            the last frame. The data can overrule it, even where it is 0 or 1.
+        values: Every entry of x is one of these numbers. Include 0 if x is sparse.
+        sparse: x is the best fit on the support and exactly 0 elsewhere, in place of the posterior
+            mean. With `values`, each entry is the nearest of them.
 
-    Give at most one of `correlation`, `block_size` and `groups`. `block_size`, `escalate`,
-    `positive`, `real` and a named `background` are static under `jit`.
+    Give at most one of `correlation`, `block_size`, `groups` and `prior`. `block_size`, `escalate`,
+    `positive`, `real`, `sparse` and a named `background` are static under `jit`.
 
     Example:
         >>> solution = solve(A, y)
@@ -76,6 +84,9 @@ def solve(
         weights=weights,
         noise=noise,
         background=background,
+        prior=prior,
+        values=values,
+        sparse=sparse,
     )
     return solved(request)
 
@@ -94,6 +105,9 @@ def solve_joint(
     weights: Any = None,
     noise: Any = None,
     background: Any = None,
+    prior: Any = None,
+    values: Any = None,
+    sparse: bool = False,
 ) -> Solution:
     """Recovers several signals that use the same atoms, such as the snapshots of a sensor array.
 
@@ -119,5 +133,8 @@ def solve_joint(
         weights=weights,
         noise=noise,
         background=background,
+        prior=prior,
+        values=values,
+        sparse=sparse,
     )
     return solved(request)

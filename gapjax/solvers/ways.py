@@ -98,17 +98,13 @@ def on_numpy(request: Request) -> Solution:
 def _in_double_precision(request: Request) -> Request:
     given, A, C = request.originals, request.A, request.correlation
     y = _widened(given.y, request.y)
-    weights, noise_std, labels, blocks = jax.tree.map(
-        _double, (request.weights, request.noise_std, request.labels, request.blocks)
-    )
+    names = "weights", "noise_std", "prior", "values", "labels", "blocks"
+    known = {name: jax.tree.map(_double, getattr(request, name)) for name in names}
     return request.replace(
         A=Matrix(_widened(given.A, A.entries)) if isinstance(A, Matrix) else Eager(A),
         y=y,
-        background=check_background(given.background, y, weights),
-        weights=weights,
-        noise_std=noise_std,
-        labels=labels,
-        blocks=blocks,
+        background=check_background(given.background, y, known["weights"]),
+        **known,
         correlation=None if C is None else Dense(_double(C._dense())),
         originals=None,
     )
@@ -122,7 +118,8 @@ def _double(leaf: Any) -> Any:
 def _with_all_digits(found: Solution, request: Request) -> tuple[Solution, bool]:
     """An exact fit refined in double precision; and whether the digits of y can hold no more."""
     A, y, weights = request.A, request.y, request.weights
-    if found.status == Status.INVALID_INPUT or (request.noise and request.noise.is_coarse):
+    is_discrete = request.values is not None or (request.noise and request.noise.is_coarse)
+    if found.status == Status.INVALID_INPUT or is_discrete:
         return found, True
     gains = np.ones(A.shape[0]) if weights is None else weights**0.5
     size = norm((y if request.noise else y - found.background) * gains)

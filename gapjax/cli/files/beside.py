@@ -1,4 +1,4 @@
-"""The columns that go beside the readings, with a row for each: weights and backgrounds."""
+"""What goes beside A: weights and backgrounds along its rows, and a prior along its columns."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,7 +8,16 @@ import numpy as np
 from gapjax.cli.files import matching, names
 from gapjax.cli.files.problem import Problem, Shape, account, settle
 from gapjax.cli.files.reading import Source, read
-from gapjax.cli.files.table import Hints, InputError, Table, dense, dimensions, no_column, quoted
+from gapjax.cli.files.table import (
+    Hints,
+    InputError,
+    Labels,
+    Table,
+    dense,
+    dimensions,
+    no_column,
+    quoted,
+)
 
 
 class Beside(NamedTuple):
@@ -30,6 +39,23 @@ class Beside(NamedTuple):
             raise InputError(f"{W.name} holds complex numbers, but weights must be real")
         W.values = W.values[:, 0] if W.values.shape[1] == 1 else W.values.T
         return W
+
+    def prior(self, source: Source, hints: Hints) -> Table:
+        """Reads a column of probabilities, and matches any names in it to those of A's columns."""
+        A, n = self.A, self.A.values.shape[1]
+        P = read(source, hints.beside(A))
+        P.values = dense(P)
+        settle({hints.role: P}, lambda shape: shape in ((n, 1), (1, n)))
+        if P.values.shape not in ((n, 1), (1, n)):
+            what = f"{P.name} is {dimensions(P.values.shape)}"
+            raise InputError(
+                f"{what}, but --prior needs one number for each of the {n} columns of A{account(P)}"
+            )
+        if len(P.values) != n:
+            P.transpose()
+        if A.names and not self.by_position:
+            matching.align(Table(A.name, A.values.T, labels=[Labels("", A.names)]), P)
+        return P
 
     def background(self, words: Sequence[str], hints: Hints) -> Table | str:
         """Either "smooth", or the columns that the words name: "constant", those of A, or files."""

@@ -30,6 +30,7 @@ from gapjax.inference.engines.exchange.collapsed import padded
 from gapjax.inference.engines.exchange.moves import draw, softmax
 from gapjax.inference.engines.reweighted import scored
 from gapjax.inference.polish import NEARLY_EXACT
+from gapjax.inference.priors.pooling import prior_odds
 from gapjax.inference.stage import Outcome, Run, Stage
 from gapjax.problem.spectrum import sample_overlaps
 from gapjax.problem.working import Problem
@@ -181,8 +182,11 @@ class LocalGibbs(NamedTuple):
         gradient = padded(problem.A._apply_adjoint(problem.residual(x[:, :-1])))
         ratio = model.noise / model.variance
         b = gradient[at] + (G * x[at]).sum(1) + ratio * model.mean
-        odds = xp.log(model.rate / (1 - model.rate) * ratio**0.5)
-        odds = xp.where(is_inside, odds - model.mean**2 / (2 * model.variance), -np.inf)
+        odds = xp.log(model.rate / (1 - model.rate))
+        odds = odds if problem.prior is None else padded(prior_odds(problem))[places]
+        odds = xp.where(
+            is_inside, odds + xp.log(ratio) / 2 - model.mean**2 / (2 * model.variance), -np.inf
+        )
         found = subsets(G + ratio * (lags == 0), b, odds, model.noise)
 
         is_allowed = (found.mean >= 0).all(1)

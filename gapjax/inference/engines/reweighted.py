@@ -19,6 +19,7 @@ from gapjax.core.numerics import abs2, energy, half, nonzero, probe
 from gapjax.inference import implicit
 from gapjax.inference.answer import Answer, Moments, estimate
 from gapjax.inference.polish import NEARLY_EXACT, REFIT_STEPS
+from gapjax.inference.priors.pooling import prior_odds
 from gapjax.inference.stage import Outcome, Run, Stage
 from gapjax.operators._norm import squared_norm
 from gapjax.problem import refit
@@ -76,7 +77,11 @@ def scored(problem: Problem, x: Array) -> Fit:
     misfit, spare = energy(problem.residual(x)), xp.maximum(count - (x != 0).sum(), 1)
     noise = xp.maximum(problem.learns_noise * misfit / spare, problem.least_noise)
     stated = xp.log1p(abs2(x) / noise).sum() + count * xp.log(noise) + misfit / noise
-    length = refit.log_supports(x) + half(y) * stated + ATOM_COST * (x != 0).sum()
+    place = refit.log_supports(x)
+    if problem.prior is not None:
+        odds = prior_odds(problem)
+        place = (xp.logaddexp(0, odds) - odds * refit.used(x)).sum()
+    length = place + half(y) * stated + ATOM_COST * (x != 0).sum()
     return Fit(x, noise, problem.real(length))
 
 
@@ -110,6 +115,9 @@ class Reweighted(NamedTuple):
 
     def step(self, state: State) -> State:
         problem, penalty = self.problem, self.largest * 0.5 ** self.problem.real(state.halvings + 1)
+        if problem.prior is not None:  # an atom's threshold goes as the root of its cost in nats
+            costs = problem.xp.logaddexp(0, -prior_odds(problem)) + ATOM_COST
+            penalty = penalty * (costs / costs.max()) ** 0.5
 
         def descend(number: Any, carried: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
             lasso, x, steps = carried

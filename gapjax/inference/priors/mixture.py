@@ -13,7 +13,7 @@ from jax import Array
 from gapjax.core.numerics import abs2, constant, energy, half, matmul, namespace, nonzero, total
 from gapjax.inference.priors import Posterior, pooling
 from gapjax.inference.priors.pooling import Pool
-from gapjax.inference.priors.slab import FIRST_ATOMS, guess
+from gapjax.inference.priors.slab import FIRST_ATOMS, first_rates, guess
 from gapjax.problem.working import Problem
 
 STICKINESS = 1e-3
@@ -59,8 +59,9 @@ class Mixture(NamedTuple):
             second = gain[:, 0] * (gain[:, 0] * matmul(shares, square) + variance * total(shares))
         else:
             second = total(shares * gain * (gain * square + variance))
+        counts = self.pool.counts(shares, parameters.weights)
         learned = Parameters(
-            learn_weights(self.pool.collect(shares), self.start.weights, self.max_rate),
+            learn_weights(counts, self.start.weights, self.max_rate),
             learn_moment(second[1:], total(shares)[1:], self.start.variances),
         )
         log_evidence = (xp.log(sums[0]) - half(r) * (square / widest + xp.log(widest))).sum()
@@ -103,6 +104,13 @@ def scales(problem: Problem, pool: Pool | None = None) -> Mixture:
     weights = rate / FIRST_ATOMS * WEIGHTS
     variances = WIDEST * power * SPACING ** np.arange(weights.size)
     start = starting(problem, weights, variances, pool.count)
+    if pool.is_soft:
+        on = (
+            start.weights[1:]
+            / problem.real(weights.sum())
+            * first_rates(problem, pool, weights.sum())
+        )
+        start = start._replace(weights=problem.xp.concatenate([1 - on.sum(0)[None], on]))
     # One atom, such as an offset, may dwarf the others. The widest Gaussian is left to it.
     drop = problem.xp.clip(_rest(problem) / SPACING, problem.rounding**2, 1)
     lowered = start.variances * problem.xp.where(np.arange(weights.size) > 0, drop, 1)

@@ -13,6 +13,9 @@ from gapjax.problem.working import Problem
 FEW_GROUPS = 32
 """Up to this many groups are summed by a product, which is quicker than a scatter."""
 
+DOUBT = 0.1
+"""The share of the atoms that a `prior` is at first taken to miss, so that 0 and 1 bar nothing."""
+
 VOTERS, VOTE = 4, 5
 """So many of an atom's most correlated atoms vote on its rate, each as this many atoms at most."""
 
@@ -23,6 +26,13 @@ class Pool(NamedTuple):
     count: int  # type: ignore[assignment]
     collect: Callable[[Array], Array]  # sums
     expand: Callable[[Array], Array] = lambda values: values
+    is_soft: bool = False  # an atom is in one pool or another, with some probability
+
+    def counts(self, posterior: Array, prior: Array) -> Array:
+        """How many atoms of each pool are in each state, for EM. `prior` is each pool's shares."""
+        if not self.is_soft:
+            return self.collect(posterior)
+        return prior * self.collect(posterior / self.expand(prior))
 
     def average(self, values: Array) -> Array:
         """For each atom, the mean over its pool."""
@@ -57,10 +67,31 @@ def tied_groups(problem: Problem, weights: int) -> Pool:
     A small group would otherwise fit its weights to the noise in its own atoms. That passes for
     evidence, and the learned noise and the error bars collapse.
     """
-    pool = groups(problem)
-    if pool.count == 1:
+    pool = kinds(problem)
+    if pool.count == 1 or pool.is_soft:
         return pool
     return pool._replace(collect=lambda v: pool.collect(v) + weights * v.mean(-1, keepdims=True))
+
+
+def kinds(problem: Problem) -> Pool:
+    """The groups; or under a `prior`, the atoms that it expects and those that it does not.
+
+    An atom is in the first pool with its prior probability. If those are right, the pools learn
+    rates of 1 and 0; if they are worthless, both learn the same.
+    """
+    if problem.prior is None:
+        return groups(problem)
+    members = problem.real(problem.xp.stack([problem.prior, 1 - problem.prior]))
+    return Pool(2, lambda v: matmul(v, members.T), lambda v: matmul(v, members), is_soft=True)
+
+
+def prior_odds(problem: Problem) -> Array:
+    """The log odds of each atom under a `prior`, for the engines that cannot learn its worth."""
+    assert problem.prior is not None
+    xp, size = problem.xp, problem.prior.size
+    usual = xp.clip(problem.prior.mean(), 1 / (size + 1), 1 / 2)
+    chances = problem.real((1 - DOUBT) * problem.prior + DOUBT * usual)
+    return xp.log(chances) - xp.log1p(-chances)
 
 
 def bands(problem: Problem) -> Pool:

@@ -8,11 +8,12 @@ Expectation-maximisation learns ρ ← mean(γ) and s ← Σ E|x|²/Σγ (Vila a
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from gapjax.core.numerics import abs2, epsilon, half, namespace, total
 from gapjax.inference.priors import Posterior, pooling
-from gapjax.inference.priors.pooling import Pool
+from gapjax.inference.priors.pooling import DOUBT, Pool
 from gapjax.problem.working import Problem
 
 FIRST_ATOMS = 0.35
@@ -85,17 +86,30 @@ class Slab(NamedTuple):
 
     def _learned(self, parameters: Parameters, detector: Array, second: Array) -> Parameters:
         """A step of EM, from the detectors and the second moments."""
-        xp, atoms = namespace(detector), total(detector)
         first = self.start.rate[0] if self.start.rate.ndim else self.start.rate
-        rate = xp.minimum((atoms + first) / (detector.size + 1), self.max_rate)
-        if self.pool.count > 1:  # one imagined atom ties each pool to all
-            counts = self.pool.collect(xp.stack([detector, 1 - detector]))
-            capped = counts[0] * xp.minimum(rate * detector.size / atoms, 1) + rate
-            rate = capped / (capped + counts[1] + 1 - rate)
-        power = total(second) / atoms
+        rate = learn_rates(self.pool, parameters.rate, detector, self.max_rate, first)
+        power = total(second) / total(detector)
         return Parameters(
             rate, power if second.ndim == 1 else power.reshape(parameters.power.shape)
         )
+
+
+def learn_rates(pool: Pool, old: Array, detector: Array, most: Any, first: Any = 0.5) -> Array:
+    """EM's step for ρ. One imagined atom ties each pool to all, and all to the rate `first`."""
+    xp, atoms = namespace(detector), total(detector)
+    rate = xp.minimum((atoms + first) / (detector.size + 1), most)
+    if pool.count == 1:
+        return rate
+    on, off = pool.counts(xp.stack([detector, 1 - detector]), xp.stack([old, 1 - old]))
+    capped = on * xp.minimum(rate * detector.size / atoms, 1) + rate
+    return capped / (capped + off + 1 - rate)
+
+
+def first_rates(problem: Problem, pool: Pool, rate: Any) -> Array:
+    """One `rate` for every pool, unless they are those of a `prior`."""
+    if pool.is_soft:
+        return problem.real(np.array([1 - DOUBT, 0]) + np.array([0, DOUBT]) * rate)
+    return problem.real(problem.xp.full(pool.count, rate) if pool.count > 1 else rate)
 
 
 def guess(problem: Problem) -> tuple[float, float, float]:
@@ -103,6 +117,7 @@ def guess(problem: Problem) -> tuple[float, float, float]:
     rows, columns = problem.A.shape
     ratio = min(rows / columns, 1.0)
     knows_more = problem.block_size or problem.groups > 1 or problem.positive or problem.y.ndim > 1
+    knows_more = knows_more or problem.prior is not None
     most = NEARLY_ALL if rows > columns else ratio * (NEARLY_ALL if knows_more else MOST_ATOMS)
     rate = FIRST_ATOMS * ratio
     return rate, rows / columns / rate, most
@@ -110,9 +125,11 @@ def guess(problem: Problem) -> tuple[float, float, float]:
 
 def slab(problem: Problem, pool: Pool | None = None) -> Slab:
     """By default, with a rate for each group."""
-    (rate, power, most), pool = guess(problem), pool or pooling.groups(problem)
+    (rate, power, most), pool = guess(problem), pool or pooling.kinds(problem)
     powers = power * (abs2(problem.y).mean(-1, keepdims=problem.y.ndim > 1) + 1e-12)
-    rates = problem.real(problem.xp.full(pool.count, rate) if pool.count > 1 else rate)
+    rates = first_rates(problem, pool, rate)
+    if pool.is_soft:
+        powers = powers * rate / pool.expand(rates).mean()
     return Slab(Parameters(rates, powers), most, pool)
 
 

@@ -11,7 +11,7 @@ from gapjax.core.numerics import half, matmul, uniform
 from gapjax.inference.engines.exchange import moves, scales
 from gapjax.inference.engines.exchange.averages import Averages, Sample
 from gapjax.inference.engines.exchange.collapsed import Draw, Fit, Model, padded, scattered
-from gapjax.inference.priors.pooling import Pool
+from gapjax.inference.priors.pooling import Pool, prior_odds
 from gapjax.problem.refit import ROUNDING
 from gapjax.problem.spectrum import Rotated
 from gapjax.problem.working import Problem
@@ -158,6 +158,8 @@ class Chains(NamedTuple):
     def _log_prior(self) -> np.ndarray:
         """Of one support of each size. The empty one has the beta-binomial's chance."""
         n, k = self.size, np.arange(self.capacity)
+        if self.problem.prior is not None:  # whose odds are all in `_bias`
+            return np.zeros(self.capacity + 1)
         empty = EXPECTED_SHARE / (1 + EXPECTED_SHARE)
         return np.cumsum(np.log(np.r_[empty, (k + 1) / (n - k - 1 + EXPECTED_SHARE * n)]))
 
@@ -183,7 +185,9 @@ class Chains(NamedTuple):
         )
 
     def _bias(self, draw: Draw) -> Array:
-        """The log odds of each atom over the average, from how much its pool is in use."""
+        """The log odds of each atom over the average, from a prior or from the use of its pool."""
+        if self.problem.prior is not None:
+            return padded(prior_odds(self.problem))
         if self.pool is None:
             return self.problem.real(self.problem.xp.zeros(self.size + 1))
         use = scattered(draw.atoms, 1 + 0 * draw.slabs[..., None], self.size).mean((0, 1))
@@ -203,6 +207,8 @@ class Chains(NamedTuple):
         fitted -= imagined * (xp.log(self.problem.least_noise) + 1)
         joint = self.problem.real(self._log_prior())[(fit.atoms < self.size).sum(1)]
         joint += model.bias[fit.atoms].sum(1) + scales.ridge_odds(self.ridges, draw.ridge)
+        if self.problem.prior is not None:
+            joint -= xp.logaddexp(0, model.bias[:-1]).sum()
         joint -= half(fit.q) * (fit.q.shape[1] * fit.log_det + fitted)
         entropy = -xp.log(xp.clip(xp.where(on, chances[:, :-1], 1), 1e-4, 1)).sum(1)
         merit = joint + entropy / 2

@@ -102,6 +102,7 @@ class Windows(NamedTuple):
             y=matmul(gradient + matmul(x, gram.T), basis.conj()) * (root > 0) / nonzero(root),
             noise_std=self.best.noise**0.5,
             positive=whole.positive,
+            prior=None if whole.prior is None else whole.prior[places],
             rounding=whole.rounding,
         )
         return factorised(request, working_problem(request))
