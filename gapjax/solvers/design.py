@@ -52,8 +52,8 @@ def design(X: Any, Y: np.ndarray, weights: np.ndarray, centre: bool, dense: bool
     """For Y of shape (samples, targets). With `dense`, A is an array whatever X is."""
     eps, features = float(np.finfo(X.dtype).eps), X.shape[1]
     rows, Y, weights, scatter, spare = _merged(X, Y, weights)
-    X_mean, varies = _centre_of(X, rows, weights, eps, centre)
-    y_mean, y_varies = _centre_of(Y, np.arange(len(Y)), weights, np.finfo(float).eps, centre)
+    X_mean, varies = centre_of(X, rows, weights, eps, centre)
+    y_mean, y_varies = centre_of(Y, np.arange(len(Y)), weights, np.finfo(float).eps, centre)
     gains, units = weights[:, None] ** 0.5, np.ones(features)
     Y, count = (Y - y_mean) * y_varies * gains, len(rows) - centre
     size, is_sparse, constant = norm(Y, 0), scipy.sparse.issparse(X), None
@@ -122,7 +122,7 @@ def _merged(X: Any, Y: np.ndarray, weights: np.ndarray) -> tuple[Any, ...]:
     return rows[starts], Y[starts] + shift, total, scatter, (counts - 1)[differs].sum()
 
 
-def _centre_of(
+def centre_of(
     X: Any, rows: np.ndarray, weights: np.ndarray, eps: float, centre: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted mean of each column, and whether it varies by more than rounding."""

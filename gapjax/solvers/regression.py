@@ -73,6 +73,10 @@ class ErrorBars(NamedTuple):
 
     def variance(self, X: Any, noise_std: np.ndarray) -> np.ndarray:
         """Of a new y at each row of X, with a column for each target."""
+        return self.of_the_mean(X, noise_std) + np.square(noise_std, dtype=float)
+
+    def of_the_mean(self, X: Any, noise_std: Any) -> np.ndarray:
+        """The same without the new y's own noise."""
         U, V = np.ones((X.shape[0], 1)), self.X_mean[None]
         if self.kept is not None:
             own = X[:, self.kept.features]
@@ -81,7 +85,7 @@ class ErrorBars(NamedTuple):
             V = np.vstack([V, self.kept.overlaps])
         leverage = self.mean_variance + (U[:, 1:] ** 2).sum(1, keepdims=True)
         of_x = np.column_stack([spread.of(X, U, V) for spread in self.spreads])
-        return of_x + (1 + leverage) * np.square(noise_std, dtype=float)
+        return of_x + leverage * np.square(noise_std, dtype=float)
 
 
 class Fit(NamedTuple):
@@ -113,7 +117,7 @@ def regress(
         for target, scale, x, std in zip(*each, strict=True):
             x, std, noise = (scale * np.asarray(a, float) for a in (x, std, found.noise_std))
             x[keep], std[keep] = 0, 0
-            spread = _spread(visible, problem.units, *map(np.nan_to_num, (x, std, noise)))
+            spread = spread_of(visible, problem.units, *map(np.nan_to_num, (x, std, noise)))
             own = updated(found, x=x / problem.units, std=std / problem.units, noise_std=noise)
             if kept is not None:
                 own = _with_kept(own, kept, problem.Y[target] @ Q, spread)
@@ -201,7 +205,7 @@ def _with_kept(found: Solution, kept: Kept, along: np.ndarray, spread: Spread) -
     return updated(found, x=x, std=std, support=support, detector=detector)
 
 
-def _spread(A: Any, units: np.ndarray, x: np.ndarray, std: np.ndarray, noise: float) -> Spread:
+def spread_of(A: Any, units: np.ndarray, x: np.ndarray, std: np.ndarray, noise: float) -> Spread:
     """For the posterior mean x and its `std`, which are in the units of A."""
     sizes, rows = np.hypot(x, std), A.shape[0]
     seen = sizes * (np.hypot.reduce(A, 0) if isinstance(A, np.ndarray) else 1) * bool(noise)

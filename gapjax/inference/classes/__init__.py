@@ -1,0 +1,1 @@
+"""What `GapClassifier` runs: expectation propagation for signs, on NumPy."""
