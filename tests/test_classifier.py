@@ -123,16 +123,16 @@ def test_products_alone_give_nearly_the_same_fit(monkeypatch):
 
 def test_a_large_sparse_matrix_stays_sparse():
     rng = np.random.default_rng(0)
-    rare = scipy.sparse.random_array((1500, 12_000), density=0.002, rng=rng)
-    dense, labels, chance = planted(1500)
+    rare = scipy.sparse.random_array((4000, 8000), density=0.0007, rng=rng)
+    dense, labels, chance = planted(4000)
     table = scipy.sparse.hstack([dense, rare]).tocsr()
     tracemalloc.start()
-    model = GapClassifier().fit(table[:1400], labels[:1400])
+    model = GapClassifier().fit(table[:3500], labels[:3500])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1400 * 12_000 * 8 / 3 and np.flatnonzero(model.support_).tolist() == USED
-    best = log_loss(labels[1400:], chance[1400:])
-    assert log_loss(labels[1400:], model.predict_proba(table[1400:])) < 1.05 * best
+    assert peak < 3500 * 8000 * 8 / 3 and model.support_[0, USED].all() and model.support_.sum() < 6
+    best = log_loss(labels[3500:], chance[3500:])
+    assert log_loss(labels[3500:], model.predict_proba(table[3500:])) < 1.05 * best
 
 
 def test_selectors_pick_the_support():

@@ -52,9 +52,14 @@ def checked(problem: Problem, answer: Answer) -> Answer:
 
 
 def _measurements(problem: Problem) -> Array:
-    """Those that the engines' evidence is for: none in directions where both A and y are null."""
+    """How many a rival's evidence is for.
+
+    The engines leave out the directions in which both A and y are null. Those speak for an exact
+    fit, if there may be one, and otherwise say nothing of x.
+    """
     assert problem.rotated is not None
-    return problem.signals * (problem.rotated.powers.size + problem.rotated.spare)
+    counted = problem.rotated.powers.size + problem.rotated.spare
+    return problem.signals * problem.xp.where(problem.may_be_exact, problem.count, counted)
 
 
 def _residual_is_not_noise(problem: Problem, answer: Answer) -> Array:
