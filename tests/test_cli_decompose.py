@@ -227,7 +227,7 @@ def test_harmonics_and_a_period(run):
 
 def test_a_series_in_columns_or_in_files(run):
     rows = {name: np.roll(Y, 2 * k) for k, name in enumerate(["=a", "b,c", "d"])}
-    table(t=T, **rows)
+    table(**rows, shift=T)
     assert run("decompose s.csv --series --atoms peaks -o lines.csv --plot lines.png").code == 0
     lines = pd.read_csv("lines.csv")
     assert list(lines.source[::2]) == ["'=a", "b,c", "d"] and is_drawn("lines.png")

@@ -93,7 +93,7 @@ def test_bad_rows_spoil_no_other(found):
     spoiled[3, 7], spoiled[8], spoiled[14, 50], spoiled[20] = np.nan, 1e6 * hiss(120), 500, 0
     other, good = decompose_many(PEAKS, spoiled, background="constant"), np.r_[:3, 4:8, 9:14, 15:20]
     assert other.status[3] == Status.INVALID_INPUT and np.isnan(other.area[3]).all()
-    assert other.converged[good].all()
+    assert other.converged[good].all() and "Row 3: invalid input" in other.message
     assert (abs(other.area - found.area) / found.area_std)[good].max() < 0.5
 
 

@@ -119,7 +119,10 @@ def spots(options: Namespace) -> Iterator[Score]:
     y = down.T * rng.uniform(0.2, 1, SPOTS) @ across + 1 + 0.01 * rng.standard_normal((SIDE, SIDE))
 
     def peer() -> np.ndarray:
-        finder, shape = DAOStarFinder(0.05, SPOT_WIDTH), CircularGaussianPRF(fwhm=SPOT_WIDTH)
+        finder, shape = (
+            DAOStarFinder(0.05, SPOT_WIDTH, min_separation=SPOT_WIDTH),
+            CircularGaussianPRF(fwhm=SPOT_WIDTH),
+        )
         grouper = SourceGrouper(2 * SPOT_WIDTH)
         table = PSFPhotometry(shape, 7, finder=finder, grouper=grouper, aperture_radius=4)(y - 1)
         return np.c_[table["y_fit"], table["x_fit"]]

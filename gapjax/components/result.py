@@ -59,6 +59,8 @@ _ADVICE = {
     ),
 }
 
+_AT_EDGE = "A parameter rests on the edge of its range, as `at_edge` shows"
+
 _INVALID = (
     "invalid input: y, the weights, the background or the atoms hold NaN or inf, a weight or "
     "noise_std is negative, or y contradicts the noise model"
@@ -163,7 +165,8 @@ class Components:
         status = np.asarray(self.status)
         if status.ndim:
             codes = zip(*np.unique(status, return_counts=True), strict=True)
-            return f"{status.size} problems: " + ", ".join(f"{n} {_words(c)}" for c, n in codes)
+            tally = f"{status.size} problems: " + ", ".join(f"{n} {_words(c)}" for c, n in codes)
+            return ". ".join([tally, *self._rows_at_fault()])
         faults, count = Fault(int(self.faults)), int(self.count)
         if Fault.INVALID in faults:
             return _INVALID
@@ -192,6 +195,16 @@ class Components:
         if Fault.STRUCTURED in faults and (self.white_noise_std or np.inf) < self.noise_std / 2:
             said.append(f"But y itself shows noise of only {float(self.white_noise_std):.2g}")
         return ". ".join(said + [advice for fault, advice in _ADVICE.items() if fault in faults])
+
+    def _rows_at_fault(self) -> list[str]:
+        """For a series: the first rows that have each fault, and what it means."""
+        reasons = {Fault.INVALID: _INVALID, Fault.AT_EDGE: _AT_EDGE} | _ADVICE
+        said = []
+        for fault, reason in reasons.items() if self._is_series else ():
+            if len(rows := np.flatnonzero(np.asarray(self.faults) & fault.value)):
+                first = ", ".join(map(str, rows[:3])) + ", …" * (len(rows) > 3)
+                said.append(f"Row{'s' * (len(rows) > 1)} {first}: {reason}")
+        return said
 
     def _rivals(self) -> list[str]:
         """A sentence for each of the likeliest few."""

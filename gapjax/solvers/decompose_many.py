@@ -80,6 +80,7 @@ def decompose_many(
         raise TypeError(f"atoms must come from gapjax.atoms, not be a {type(atoms).__name__}")
     options = {"background": background, "positive": positive, "max_count": max_count}
     series, shape, most = _check_series(atoms, Y, noise_std, weights, noise, options, count)
+    options["max_count"] = most
     dtype = series.Y.dtype if series.Y.dtype.kind in "fc" else float
 
     def searched(y: np.ndarray, weights: np.ndarray, is_scaled: bool, count: Any) -> Components:

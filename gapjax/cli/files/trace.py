@@ -178,8 +178,10 @@ def _take_signals(
         ordered = [j for j in rest if signals.is_ordered(table.values[:, j])]
         if rest[0] not in ordered:  # as in a table of signal and time
             axes = [j for j in ordered if names.is_axis(titles[j], ordered=True)]
-            if len(titles) == 2 and ordered and signals.is_even(np.diff(table.values[:, 1].real)):
-                axes = ordered
+            if len(titles) == 2 or is_wide:
+                axes = [
+                    j for j in ordered if signals.is_even(np.diff(table.values[:, j].real))
+                ] or axes
             rest.sort(key=lambda j: j not in axes)
         is_axis = rest[0] in ordered or names.is_axis(titles[rest[0]], ordered=True)
         if is_axis or not dates.dated(table.labels):
