@@ -131,9 +131,16 @@ def test_many_snapshots_show_more_atoms_than_there_are_readings(complex_, noise_
     assert 0.7 < np.sum(abs(found.x - x) ** 2) / np.sum(found.std**2) < 1.4
 
 
-def test_snapshots_that_mix_a_few_sources_are_denoised_as_such():
-    A, sources = shared(12, 34)
-    x = np.random.default_rng(2).standard_normal((40, 12)) @ sources
+@pytest.mark.parametrize(("count", "sources", "k"), [(40, 12, 34), (80, 4, 20), (60, 1, 10)])
+def test_snapshots_that_mix_a_few_sources_are_denoised_as_such(count, sources, k):
+    A, x = shared(sources, k)
+    x = np.random.default_rng(2).standard_normal((count, sources)) @ x
     Y, on = noisy(x @ A.T), x[0] != 0
     least_squares = np.linalg.lstsq(A[:, on], Y.T)[0].T
     assert distortion(x, solve_joint(A, Y).x) < distortion(x[:, on], least_squares) / 2
+
+
+def test_as_many_snapshots_as_readings_in_noise():
+    A, x = shared(60, 12)
+    found = solve_joint(A, noisy(x @ A.T))
+    assert np.array_equal(found.support, x[0] != 0) and distortion(x, found.x) < 0.005

@@ -11,6 +11,9 @@ from gapjax.inference.request import Request
 from gapjax.operators._rows import real_parts, stacked
 from gapjax.problem.refit import ROUNDING
 
+BEYOND_THE_EDGE = 1.1
+"""The largest singular value of a finite table of noise may overshoot its limit by this factor."""
+
 Restore = Callable[[Solution], Solution]
 """Turns a solution of the reduced request into one of the original."""
 
@@ -68,8 +71,26 @@ def mixing_of(request: Request) -> Array:
     mixing, sizes, _ = xp.linalg.svd(y / nonzero(abs(y).max()), full_matrices=False)
     if not is_traced(sizes):
         rank = int((sizes > ROUNDING / 2 * request.rounding * sizes[0]).sum())
-        mixing = mixing[:, : max(rank, 1)]
+        mixing, sizes = mixing[:, : max(rank, 1)], sizes[: max(rank, 1)]
+    mixing = matmul(mixing, _evening_out(sizes, min(y.shape) / max(y.shape)))
     return xp.where(mixing.real.sum(0) < 0, -mixing, mixing)
+
+
+def _evening_out(sizes: Array, aspect: float) -> Array:
+    """A rotation that blends the signals whose sizes differ by no more than chance.
+
+    Noise alone has singular values from 1 − √aspect to 1 + √aspect times their root mean square
+    (Marchenko and Pastur 1967). Left so, the larger would pass for signal on every atom.
+    """
+    xp = namespace(sizes)
+    typical = xp.median(sizes) / (1 - aspect / 3) ** 0.5
+    is_alike = abs(sizes - typical) < aspect**0.5 * BEYOND_THE_EDGE * typical
+    places, count = (
+        is_alike.cumsum(dtype=sizes.dtype) - 0.5,
+        nonzero(is_alike.sum(dtype=sizes.dtype)),
+    )
+    cosines = (2 / count) ** 0.5 * xp.cos(xp.pi * places[:, None] * places / count)
+    return xp.where(is_alike[:, None] & is_alike, cosines, xp.eye(sizes.size, dtype=sizes.dtype))
 
 
 def _noise_times(request: Request, factor: float) -> Request:

@@ -137,10 +137,12 @@ class SnapshotStage(Stage):
         last = loops.run(engine, run.wanted)
         atoms = last.detector.sum()
         are_unrelated = last.independent > UNRELATED * problem.signals
-        is_crowded = (atoms > count / 2) & are_unrelated & (last.noise > NEARLY_EXACT)
-        is_final = is_crowded | (atoms >= count)
+        is_final = ((atoms > count / 2) & are_unrelated) | (atoms >= count)
         answer = loops.when(is_final, lambda: _answer(engine, last), nothing(problem))
-        return Outcome(answer, last.steps, last.powers / last.noise, is_final)
+        is_promising = is_final & (last.noise < NEARLY_EXACT)
+        return Outcome(
+            answer, last.steps, last.powers / last.noise, is_final, is_promising=is_promising
+        )
 
     def differentiate(self, problem: Problem, found: Answer, saved: Array) -> Moments:
         """The powers are held. Each signal has little say in them."""
