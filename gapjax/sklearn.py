@@ -30,7 +30,7 @@ except ImportError as error:
 
 __all__ = ["GapClassifier", "GapRegressor"]
 
-_OF_SOLVE = "noise_std", "correlation", "block_size", "groups", "escalate", "positive"
+_OF_SOLVE = "noise_std", "correlation", "block_size", "groups", "escalate", "positive", "sparse"
 _SELECTORS = "sklearn.feature_selection."
 _DROPPING_COLUMNS = f"{_SELECTORS}_rfe", f"{_SELECTORS}_sequential"
 _L1_THRESHOLD = 1e-5
@@ -118,6 +118,7 @@ class GapRegressor(MultiOutputMixin, RegressorMixin, _SparseLinearModel):
         joint: The columns of a 2-D y all use the same features.
         keep: Features that are always in the model, as names, column numbers or a boolean mask.
             Like the intercept, they are not shrunk and may have either sign.
+        sparse: `coef_` is the best fit on `support_` and exactly 0 elsewhere.
 
     Attributes:
         coef_: Shape (n_features,). For a 2-D y, this and all below have a row for each target.
@@ -143,6 +144,7 @@ class GapRegressor(MultiOutputMixin, RegressorMixin, _SparseLinearModel):
         positive: bool = False,
         joint: bool = False,
         keep: Any = None,
+        sparse: bool = False,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.noise_std = noise_std
@@ -153,10 +155,11 @@ class GapRegressor(MultiOutputMixin, RegressorMixin, _SparseLinearModel):
         self.positive = positive
         self.joint = joint
         self.keep = keep
+        self.sparse = sparse
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases pickled fewer parameters, and the error bars under another name."""
-        state = {"positive": False, "joint": False, "keep": None} | state
+        state = {"positive": False, "joint": False, "keep": None, "sparse": False} | state
         if "_doubt" in state:
             state["_error_bars"] = ErrorBars(*state.pop("_doubt"))
         super().__setstate__(state)

@@ -47,7 +47,7 @@ def test_a_regressor():
     model = GapRegressor().fit(A, Y)
     expected = model.predict(A, return_std=True)
     model._doubt = tuple(model._error_bars[:3])
-    del model.positive, model.joint, model.keep, model._error_bars
+    del model.positive, model.joint, model.keep, model.sparse, model._error_bars
     old = pickle.loads(pickle.dumps(model))
     np.testing.assert_allclose(old.predict(A), Y, atol=1e-9)
     np.testing.assert_array_equal(old.predict(A, return_std=True), expected)

@@ -55,6 +55,16 @@ def test_more_samples_than_features():
     assert model.noise_std_ == pytest.approx(0.1, rel=0.15)
 
 
+@pytest.mark.parametrize("keep", [None, [0]])
+@pytest.mark.parametrize("samples", [25, 200])
+def test_sparse_coefficients_are_those_of_least_squares(samples, keep):
+    model = GapRegressor(sparse=True, keep=keep).fit(X[:samples], Y[:samples])
+    used = np.flatnonzero(model.coef_)
+    assert used.tolist() == [*(keep or []), 1, 4, 8]
+    oracle = LinearRegression().fit(X[:samples, used], Y[:samples])
+    np.testing.assert_allclose(model.predict(X), oracle.predict(X[:, used]), atol=0.01)
+
+
 def test_without_an_intercept_a_constant_is_a_feature():
     model = GapRegressor(fit_intercept=False).fit(np.column_stack([X, np.ones(200)]), X @ COEF + 7)
     assert model.intercept_ == 0
