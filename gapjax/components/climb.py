@@ -14,15 +14,18 @@ from jax import Array
 from gapjax.components import grid, proposals, rivals, shapes
 from gapjax.components import noise as noises
 from gapjax.components.evidence import log_odds
-from gapjax.components.fit import Fit, fit
+from gapjax.components.fit import USUAL, Fit, fit
 from gapjax.components.model import Model
-from gapjax.components.moves import Failures, make_moves, recalled, wants_more
+from gapjax.components.moves import NEIGHBOURS, Failures, make_moves, recalled, wants_more
 from gapjax.components.noise import Noise
 from gapjax.components.problem import Problem, placeholder
 from gapjax.core import loops
 from gapjax.core.numerics import abs2, namespace
 
 MOST_ROUNDS = 200
+
+FEW_STEPS = 8
+"""In a round's fit of a large model. Moves refit their neighbours, and the next round goes on."""
 
 STEADY = 1.0
 """Nats. Relearning the noise has settled when it changes the evidence by less."""
@@ -93,7 +96,8 @@ class Climb(NamedTuple):
         is_held = state.rounds < self.start.held
         learns = noises.is_learned(problem) | shapes.is_learned(problem, last.noise, state.model)
         noise = loops.when(learns & ~is_held, lambda: self._learned(state), last.noise)
-        found = fit(problem, noise, problem.y, state.model)
+        steps = xp.where(state.model.count > NEIGHBOURS, FEW_STEPS, USUAL.steps)
+        found = fit(problem, noise, problem.y, state.model, effort=USUAL._replace(steps=steps))
         here = _summit(problem, noise, found, last)
 
         spare = ((-log_odds(problem, noise, found.point)).clip(0, HOPELESS) * here.model.on).sum()
@@ -110,7 +114,7 @@ class Climb(NamedTuple):
         if self.report is not None:
             self.report(int(after.model.count))
 
-        is_steady = (abs(here.evidence - last.evidence) < STEADY) | ~learns
+        is_steady = (abs(here.evidence - last.evidence) < STEADY) | (~learns & found.has_settled)
         has_settled = after.is_quiet & is_steady & ~is_held & (state.is_quiet | ~self.has_rivals)
         is_higher = here.evidence > state.highest + STEADY
         has_risen = is_higher | (here.model.count > state.most) | is_held

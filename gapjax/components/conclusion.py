@@ -20,7 +20,7 @@ from gapjax.components.result import Components, Fault, by_component
 from gapjax.core.numerics import constant, energy, is_complex, matmul, namespace, nonzero, norm
 from gapjax.noise._poisson import Poisson
 
-FINAL = fit.Effort(tolerance=1e-10, steps=60)
+FINAL = fit.Effort(tolerance=1e-10, steps=60, drift=0.0)
 
 SETTLED = 0.01
 """Nats. A last fit that could gain more than this has not converged."""
@@ -49,7 +49,10 @@ def decomposed(
     """Sorted, with those that are off last. The caller's y is `unit` times the problem's."""
     xp, fixed, layout = namespace(problem.y), jax.tree.map(constant, problem), problem.layout
     best = search.searched(fixed, report)
-    found = fit.fit(fixed, noise := best.noise, fixed.y, best.model, effort=FINAL)
+    noise = best.noise
+    # Misshapen lines are known to a few digits only, and converge slowly.
+    effort = FINAL._replace(tolerance=xp.where(noise.shape_ratio > 0, SETTLED, FINAL.tolerance))
+    found = fit.fit(fixed, noise, fixed.y, best.model, effort=effort)
     point, variance = found.point, noise.variance(found.point.misfit, found.point.spent)
     rebuilt, model = differentiable(problem, noise, point.model)
 

@@ -19,7 +19,16 @@ from gapjax.components.problem import Problem, placeholder
 from gapjax.components.rows import Rows, inverse, steadied
 from gapjax.components.shapes import Distortions, distortions_of
 from gapjax.core import loops
-from gapjax.core.numerics import abs2, adjoint, constant, energy, epsilon, matmul, namespace
+from gapjax.core.numerics import (
+    abs2,
+    adjoint,
+    constant,
+    energy,
+    epsilon,
+    matmul,
+    namespace,
+    nonzero,
+)
 
 FIRST_DAMPING = 1e-4
 """Marquardt's λ. Most fits start close to their optimum."""
@@ -40,8 +49,9 @@ PIVOTS = 12
 
 
 class Effort(NamedTuple):
-    tolerance: float  # nats: a fit ends when a Gauss-Newton step would gain less
-    steps: int
+    tolerance: Any  # nats: a fit ends when a Gauss-Newton step would gain less
+    steps: Any
+    drift: float = 0.3  # in widths or heights: lines that move further are fitted again
 
 
 USUAL = Effort(tolerance=0.03, steps=25)
@@ -87,7 +97,7 @@ class Fit(NamedTuple):
 def linearise(objective: Objective, model: Model) -> tuple[Point, Tangents]:
     """At the model's θ."""
     problem, noise, distortions, y, others = objective
-    xp, (count, width, snapshots) = namespace(model.u), model.amplitudes.shape
+    count, width, snapshots = model.amplitudes.shape
     both, (lengths, growth, resolution) = problem.with_slopes(model)
     y, both, as_vectors = rows.as_vectors(y, objective.whitened(both))
     both = both.reshape(count, -1, width, y.shape[-1])
@@ -114,10 +124,7 @@ def linearise(objective: Objective, model: Model) -> tuple[Point, Tangents]:
     coupling = matmul(problem.inner(slopes, columns), covariance)
     slopes -= matmul(coupling, columns)
 
-    # A line is no higher than the signal at its place, or two that cancel could explain anything.
-    seen = abs2(overlaps / gram.diagonal().real).T.reshape(sizes.shape)
-    heights = xp.minimum(abs2(sizes).sum((1, 2)), seen.sum((1, 2))) / snapshots
-    heights = constant(heights) ** 0.5 / lengths
+    heights = constant(abs2(amplitudes).sum((1, 2)) / snapshots) ** 0.5
     misfit = energy(residual)
     point = Point(
         model._replace(amplitudes=amplitudes, heights=heights, resolution=resolution),
@@ -259,42 +266,47 @@ def _descend(objective: Objective, model: Model, tolerance: float, steps: Any) -
 
 class _Pass(NamedTuple):
     model: Model
-    found: _Descent
+    found: Any  # a `_Descent`
     distortions: Distortions | None
+    steps: Any  # that the next pass may take
     passes: Any
+    is_done: Any
 
 
 def fit(
     problem: Problem, noise: Noise, y: Array, model: Model, others: Any = 0, effort: Effort = USUAL
 ) -> Fit:
-    """Fits `model` to y, from which a number of `others` may have been taken."""
+    """Fits `model` to y, from which a number of `others` may have been taken.
+
+    Distortions stay where they are during a descent, and then follow their lines. The last pass
+    takes no step, so that they belong to the model that is judged.
+    """
     xp = namespace(y)
 
     def one_pass(state: _Pass) -> _Pass:
-        """The last takes no step, so that the distortions belong to the model that is judged."""
-        distortions = distortions_of(problem, noise, state.model)
-        steps = xp.where(state.passes < PASSES - 1, effort.steps, 0)
+        distortions = distortions_of(problem, noise, old := state.model)
         goal = objective(problem, noise, distortions, y, others)
-        found = _descend(goal, state.model, effort.tolerance, steps)
-        return _Pass(found.best.model, found, distortions, state.passes + 1)
+        found = _descend(goal, old, effort.tolerance, state.steps)
+        new = found.best.model
+        moved = (abs(new.u - old.u) * new.resolution).max(1)
+        grown = abs(new.heights - old.heights) / nonzero(new.heights + old.heights)
+        change = (xp.maximum(moved, grown) * new.on).max()
+        steps = state.steps * ((change > effort.drift) & (state.passes < PASSES - 2))
+        is_done = (noise.shape_ratio == 0) | (state.steps == 0)
+        is_done |= (found.steps == 0) & (change <= effort.drift)
+        return _Pass(new, found, distortions, steps, state.passes + 1, is_done)
 
-    def is_going(state: _Pass) -> Any:
-        if state.found is None:
-            return np.True_
-        return (state.passes == 0) | ((state.found.steps > 0) & (noise.shape_ratio > 0))
-
-    start = _Pass(model, None, None, np.int32(0))  # type: ignore[arg-type]
+    start = _Pass(model, None, None, xp.asarray(effort.steps, np.int32)[()], np.int32(0), np.False_)
     if (blank := placeholder(y, lambda: one_pass(start))) is not None:
-        start = blank._replace(model=model)
-    model, found, distortions, passes = loops.while_loop(is_going, one_pass, start)
+        start = start._replace(found=blank.found, distortions=blank.distortions)
+    model, found, distortions, *_ = loops.while_loop(lambda s: ~s.is_done, one_pass, start)
     amounts = xp.zeros_like(model.distortions)
     if distortions is not None:
         left = y - problem.signal(model, distorted=False)
-        amounts = distortions.amounts(
-            problem, rows.target(noise.whitening, left, problem.is_windowed)
-        )
+        left = rows.target(noise.whitening, left, problem.is_windowed)
+        amounts = distortions.amounts(problem, left)
     point = found.best._replace(model=model._replace(distortions=amounts))
-    # Where the passes have not converged, the evidence is that at the step which they would take.
-    is_cut_short = (passes >= PASSES) & (noise.shape_ratio > 0)
+    # A pass that takes no step is judged by the step that it would take.
+    is_cut_short = (found.steps == 0) & ~found.is_done
     total = evidence(problem, noise, point, others) + xp.where(is_cut_short, found.gain, 0)
     return Fit(point, total, found.is_done | is_cut_short)

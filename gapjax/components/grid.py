@@ -24,7 +24,7 @@ SHORTLIST = 4, 24
 """The fewest and the most peaks of the correlation that are scored exactly, for each term."""
 
 SHORTLIST_SHARE = 0.15
-"""Of the highest peak. Lower ones may be its sidelobes, and can wait for the next round."""
+"""Of the highest peak. Lower ones may be its sidelobes, unless it is a bump, and can wait a round."""
 
 
 def size(family: Family) -> int:
@@ -121,7 +121,8 @@ def shortlist(
                 apart = abs(u - model.shared[layout.shared.index(q)])
                 score = score * ((apart == apart.min()) | ~is_in_use[layout.shared.index(q)])
         score = at_peaks(score)
-        wanted = xp.maximum((score > SHORTLIST_SHARE * score.max()).sum(), SHORTLIST[0])
+        least = SHORTLIST_SHARE * score.max() * (not family._traits.is_bump)
+        wanted = xp.maximum((score > least).sum(), SHORTLIST[0])
         cells = highest(score, loops.room(wanted, SHORTLIST[1]))
         lists.append(components(problem, kind, cells, model))
         scores.append(score.ravel()[cells])

@@ -13,8 +13,11 @@ from jax import Array
 
 from gapjax.atoms._base import Atoms, Family
 from gapjax.atoms._parameter import Parameter, Role
-from gapjax.core import loops
+from gapjax.core import linalg, loops
 from gapjax.core.numerics import adjoint, epsilon, matmul, namespace, nonzero, norm
+
+COMPARABLE = 0.05
+"""The share of a line's height from which another is no faint neighbour."""
 
 
 class Model(NamedTuple):
@@ -99,6 +102,7 @@ class Layout:
         self.has_place = places.any(1)
         self.places = np.where(self.has_place[:, None], places, self.owns)  # a decay's is its rate
         self.is_line = np.array([each.is_line_shape for each in traits])[self.term]
+        self.has_bumps = any(each.is_bump for each in traits)
         self.is_usually_exact = all(each.is_usually_exact for each in traits if each.distortions)
         self.is_correction = np.array([q.role is Role.CORRECTION for q in self.shared], bool)
 
@@ -167,23 +171,34 @@ class Layout:
 
         return self._by_term(model, index, compute)
 
-    def distortions(self, model: Model, index: Any = None) -> Array:
-        """(K, Q, M): the family's, less whatever a change of the line's own parameters could do.
+    def distortions(self, model: Model, index: Any = None, which: slice = slice(None)) -> Array:
+        """(K, Q, M): the family's, less whatever a change of the lines' own parameters could do.
 
-        So a distorted line is reported as the family's closest atom, as least squares would.
+        That is, of the line itself and of all that are not far fainter. So strong lines are the
+        atoms that least squares would give, and a faint one is not dragged into their misfit.
         """
-        xp = namespace(model.u)
-        tangents = self.with_slopes(model, index)[:, : 1 + len(self.own), 0]
+        xp, order = namespace(model.u), namespace(model.u).argsort(-model.heights * model.on)
+        tangents = self.with_slopes(model.taken(order), index)[:, : 1 + len(self.own), 0]
+        some = model.taken(which)
 
         def compute(family: Family, p: list[Array]) -> Array:
-            shapes = family._distortions(p) if family._traits.distortions else 0 * tangents[:, :1]
-            return _padded(shapes, self.distortion_count)
+            if not family._traits.distortions:
+                return xp.zeros(
+                    (len(some.u), self.distortion_count, tangents.shape[-1]), model.u.dtype
+                )
+            return _padded(family._distortions(p), self.distortion_count)
 
-        shapes = self._by_term(model, index, compute)
+        shapes, heights = self._by_term(some, index, compute), (model.heights * model.on)[order]
+        is_strong = (heights >= COMPARABLE * some.heights[:, None]).repeat(tangents.shape[1], 1)
+        # Orthonormal, with the strongest lines first, so that those of any height on are a prefix.
+        tangents = tangents.reshape(-1, tangents.shape[-1])
         tangents = tangents / nonzero(norm(tangents, -1))[..., None]
         gram = matmul(tangents, adjoint(tangents))
-        gram = gram + epsilon(gram) ** 0.5 * xp.eye(tangents.shape[1], dtype=gram.dtype)
-        return shapes - matmul(matmul(shapes, adjoint(tangents)), xp.linalg.solve(gram, tangents))
+        gram = gram + epsilon(gram) ** 0.5 * xp.eye(len(gram), dtype=gram.dtype)
+        basis = matmul(linalg.invert_lower(linalg.cholesky(gram)), tangents)
+        flat = shapes.reshape(-1, shapes.shape[-1])
+        along = matmul(flat, adjoint(basis)) * is_strong.repeat(shapes.shape[1], 0)
+        return (flat - matmul(along, basis)).reshape(shapes.shape)
 
     def as_columns(self, atoms: Array) -> Array:
         """Rows whose combinations are all that (…, H, M) atoms can put into y: (…, L, M)."""

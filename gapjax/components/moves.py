@@ -8,7 +8,7 @@ from jax import Array
 
 from gapjax.components import grid, rivals
 from gapjax.components.evidence import component_costs
-from gapjax.components.fit import Fit, fit
+from gapjax.components.fit import Effort, Fit, fit
 from gapjax.components.model import Model, look_up
 from gapjax.components.noise import Noise
 from gapjax.components.problem import Problem
@@ -18,6 +18,8 @@ from gapjax.core.numerics import namespace, put
 
 NEIGHBOURS = 8
 """Components that are refitted with a move."""
+
+TRIAL = Effort(tolerance=0.05, steps=16)
 
 MARGIN = 0.1
 """Nats by which a move must raise the evidence: more than a fit that ended early can lack."""
@@ -39,10 +41,10 @@ SAME = 0.7
 """In widths. So near to a move that has failed, another would end in the same fit."""
 
 FAR = 8.0
-"""In widths. On a long record, components further than this from a move are not refitted."""
+"""In widths. Peaks further than this from a move are not refitted, nor tones on a long record."""
 
 LONG = 1024
-"""Readings. With fewer, distant atoms may still be alike, and refitting them costs little."""
+"""Readings. With fewer, distant tones may still be alike, and refitting them costs little."""
 
 RETRY = 2.0
 """Nats more that a move which has failed must promise, to be tried again."""
@@ -145,6 +147,7 @@ def make_moves(
 
         is_near = (apart[index] < REACH) | (action == SWAP) | (moves.action == SWAP)
         is_lesser = (action != PRUNE) & (state.priority < TIER * move.gain)
+        is_lesser &= (apart[index] < FAR) | (not problem.layout.has_bumps)
         kept = after._replace(
             priority=xp.where(is_near | is_lesser, -np.inf, state.priority),
             gained=xp.where(is_near, np.nan, state.gained),
@@ -171,14 +174,19 @@ def _tried(problem: Problem, noise: Noise, state: Progress, move: Moves) -> tupl
     near, far = model, model._replace(on=model.on & False)
     y, evidence, misfit = problem.y, state.evidence, state.misfit
     if len(model.u) > NEIGHBOURS:
-        apart = layout.distances(move._replace(u=move.starts.mean(1)), model)[0]
+        # In the mean of their widths, as a much broader component is a mere background here.
+        widths = (move.resolution * model.resolution) ** 0.5
+        site = move._replace(u=move.starts.mean(1), resolution=move.resolution + np.inf)
+        apart = layout.distances(site, model._replace(resolution=widths))[0]
         apart = xp.where(model.on, xp.where(is_removed, -1, apart), np.inf)
-        wanted = (apart < (FAR if y.shape[-1] > LONG else np.inf)).sum()
+        wanted = (apart < (FAR if y.shape[-1] > LONG or layout.has_bumps else np.inf)).sum()
         order, size = xp.argsort(apart), max(loops.room(wanted, NEIGHBOURS), 1)
-        near, far = model.taken(order[:size]), model.taken(order[size:])
-        near = near._replace(is_fitted=near.is_fitted & (far.count == 0))
+        is_near = model.on & (xp.argsort(order) < xp.minimum(wanted, size))
+        far = model._replace(on=model.on & ~is_near)
+        near = model._replace(on=is_near, is_fitted=model.is_fitted & (far.count == 0))
+        near = near.taken(order[:size])
         y, is_removed = state.left + problem.signal(near), is_removed[order[:size]]
-        before = fit(problem, noise, y, near, far.count)
+        before = fit(problem, noise, y, near, far.count, TRIAL)
         evidence, misfit = before.evidence, before.point.misfit
     is_new = xp.arange(2) < look_up(NEW_COMPONENTS, action)
     new = problem.components(move.starts[0], move.kind, is_new, model)
@@ -186,13 +194,15 @@ def _tried(problem: Problem, noise: Noise, state: Progress, move: Moves) -> tupl
     trial = near._replace(on=near.on & ~is_removed).joined(
         new, min(NEIGHBOURS + 1, problem.max_count)
     )
-    found = fit(problem, noise, y, trial, far.count)
+    found = fit(problem, noise, y, trial, far.count, TRIAL)
     moved, gained = found.point.model, found.evidence - evidence
 
     # Rounding is no white noise: all of it may lie along one atom.
     is_rounding = abs(found.point.misfit - misfit) < noise.readings * noise.rounding
     gained = xp.where(is_rounding & (action <= SPLIT), xp.minimum(gained, 0), gained)
     gained = xp.where(is_rounding & (action == PRUNE), xp.maximum(gained, DOUBTFUL), gained)
+    is_nothing = (action == PRUNE) & ~(model.heights[removed] > 0)
+    gained = xp.where(is_nothing, xp.maximum(gained, DOUBTFUL), gained)
     has_returned = (moved.on & (layout.distances(move, moved)[0] < rivals.APART / 2)).any()
     gained = xp.where((action == SWAP) & has_returned, -np.inf, gained)
     after = state._replace(

@@ -18,11 +18,7 @@ SCALES = 12
 
 
 def named_components(problem: Problem, noise: Noise) -> Model:
-    """Each starts at the atom of the grid that best matches y, among those that the caller allows.
-
-    In a crowd of lines that atom is too broad. So the scales that the caller has left open are also
-    tried at a ladder of common values, and the best fit is kept.
-    """
+    """Each is the atom of the grid that best matches y, among those that the caller allows."""
     xp, layout, model = namespace(problem.y), problem.layout, problem.empty()
     kinds, scores = np.flatnonzero(layout.is_named).tolist(), {}
     if not kinds:
@@ -38,9 +34,21 @@ def named_components(problem: Problem, noise: Noise) -> Model:
         is_start = ~np.isnan(layout.start[kind]) & (layout.high[kind] - layout.low[kind] == 1)
         u = layout.confined(xp.where(is_start, layout.start[kind], one.u), one.kind)
         model = model._replace(shared=one.shared).joined(one._replace(u=u), problem.max_count)
+    return model
 
+
+def with_scales(problem: Problem, noise: Noise, model: Model) -> Model:
+    """Among other components, the atom that best matches y is too broad.
+
+    So the scales that the caller has left open are also tried at a ladder of common values, and the
+    best fit is kept.
+    """
+    xp, layout = namespace(problem.y), problem.layout
+    if not layout.is_named.any():
+        return model
     is_scale = np.array([q.role is Role.SCALE for q in layout.own + layout.shared])
     is_open = np.isnan(layout.start) & layout.has_place[:, None] & is_scale[: len(layout.own)]
+    is_open &= layout.is_named[:, None]
     goal = fit.objective(problem, noise, None, problem.y)
 
     def better(step: Any, best: tuple[Array, Model]) -> tuple[Array, Model]:

@@ -19,8 +19,11 @@ from gapjax.whitening.learning import Nuisance
 WINDOW = 1e-8
 """The share of its height under which a compact atom is not evaluated."""
 
-WIDE_WINDOW = WINDOW**6
-"""For its distortions, which have wings: this reaches 2.4 times as far from a Gaussian."""
+WIDE_WINDOWS = WINDOW**6, WINDOW**1.5
+"""For its distortions, which have wings: along an axis, and in a picture, where those are short."""
+
+NEAR = 4.0
+"""In widths: lines that are further apart have no say in each other's distortions."""
 
 
 class Costs(NamedTuple):
@@ -31,7 +34,7 @@ class Costs(NamedTuple):
     shoulder: float = 25.0  # a faint line on the flank of a strong one, which may be its tail
     cancellation: float = 4.0  # each e-fold of energy that two lines lose by cancelling
     inexact: float = 2.0  # lines that depart from the family's shape
-    wave: float = 2.0  # each half wave that a smooth background can follow
+    wave: float = 1.0  # each half wave that a smooth background can follow
     outlier: float = 3.0  # each reading that is set aside: about one in twenty is expected
 
 
@@ -100,18 +103,20 @@ class Problem:
         slots = max(loops.room(namespace(self.y).zeros((), int), self.max_count), 1)
         return self.components(np.full((slots, len(self.layout.own)), 0.5), 0, False)
 
+    def _window(self, one: Model, tolerance: float) -> np.ndarray:
+        family = self.layout.family(one.kind[0])
+        window: Any = family._window(self.layout.parameters(family, one), tolerance)
+        return window[0] if window.size else np.zeros(1, int)
+
     def _rows(
-        self, model: Model, compute: Callable[[Model, Any], tuple[Array, Any]], tolerance: float
+        self, model: Model, compute: Callable[[Model, Any], tuple[Array, Any]]
     ) -> tuple[Rows, Any]:
         """`compute(components, readings)` gives (K, R, M) rows, and arrays that describe them."""
         if not self.is_windowed:
             return compute(model, None)
         patches, described = [], []
-        for k in range(len(model.u)):
-            one, family = model.taken(slice(k, k + 1)), self.layout.family(model.kind[k])
-            window: Any = family._window(self.layout.parameters(family, one), tolerance)
-            index = window[0] if window.size else np.zeros(1, int)
-            values, description = compute(one, index)
+        for one in (model.taken(slice(k, k + 1)) for k in range(len(model.u))):
+            values, description = compute(one, index := self._window(one, WINDOW))
             patches.append(Patch.at(index, values[0]))
             described.append(description)
         return patches, [np.concatenate(each) for each in zip(*described, strict=True)]
@@ -122,7 +127,7 @@ class Problem:
         def compute(model: Model, index: Any) -> tuple[Array, Any]:
             return self.layout.as_columns(self.layout.atoms(model, index)), ()
 
-        return self._rows(model, compute, WINDOW)[0]
+        return self._rows(model, compute)[0]
 
     def with_slopes(self, model: Model, keep: slice = slice(None)) -> tuple[Rows, "Geometry"]:
         """L rows for the columns of a component, and L for each of their D + G derivatives in u.
@@ -137,16 +142,21 @@ class Problem:
             )
             return columns, _geometry(atoms[:, 0, 0], atoms[:, 1:, 0])
 
-        found, (lengths, growth, resolution) = self._rows(model, compute, WINDOW)
+        found, (lengths, growth, resolution) = self._rows(model, compute)
         return found, Geometry(lengths, growth, resolution[:, : len(self.layout.own)])
 
     def distortions(self, model: Model) -> Rows:
         """Q rows to a component."""
-
-        def compute(model: Model, index: Any) -> tuple[Array, Any]:
-            return self.layout.as_columns(self.layout.distortions(model, index)), ()
-
-        return self._rows(model, compute, WIDE_WINDOW)[0]
+        if not self.is_windowed:
+            return self.layout.as_columns(self.layout.distortions(model))
+        patches = []
+        for k, apart in enumerate(self.layout.distances(model, model)):
+            near = model.taken(
+                np.r_[k, np.flatnonzero((apart < NEAR) & (np.arange(len(apart)) != k))]
+            )
+            index = self._window(near.taken(slice(1)), WIDE_WINDOWS[len(self.atoms._shape) > 1])
+            patches.append(Patch.at(index, self.layout.distortions(near, index, slice(1))[0]))
+        return patches
 
     def signal(self, model: Model, distorted: bool = True) -> Array:
         """(S, M): the components' part of y."""

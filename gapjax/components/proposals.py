@@ -134,7 +134,7 @@ def propose(
     gains, resolution = scorer(goal, model)(problem.components(u, kinds, True, model))
 
     adds = moves_at(new._replace(resolution=resolution[: len(new.u)]), ADD, gains[: len(new.u)])
-    gains = gains[len(new.u) :].reshape(count, -1)
+    gains = xp.where(widths.any(-1), gains[len(new.u) :].reshape(count, -1), -np.inf)
     half = SPLIT_START * widths[xp.arange(count), gains.argmax(1)]
     narrowing = [NARROWING / q.e_folds if q.role is Role.SCALE else 0.0 for q in layout.own]
     middle = model.u - look_up(layout.owns * ~layout.places * narrowing, model.kind)

@@ -86,7 +86,9 @@ def combined(amounts: Array, rows: Rows, size: int) -> Array:
 def whitened(whitening: Whitening, rows: Rows) -> Any:
     """(K·R, M), or `Windowed`."""
     if not isinstance(rows, list):
-        return whitening.apply(rows.reshape(-1, rows.shape[-1]))
+        is_plain = whitening.taps is None and whitening.curves is None and namespace(rows) is np
+        rows = rows.reshape(-1, rows.shape[-1])
+        return rows if is_plain and (whitening.gains == 1).all() else whitening.apply(rows)
     patches = [Patch(p.start, np.asarray(whitening.on(p.run).decorrelate(p.values))) for p in rows]
     if whitening.curves is None or whitening.shrinkage is None:
         return Windowed(patches, np.zeros((sum(len(p.values) for p in patches), 0)))

@@ -135,7 +135,7 @@ def learned(problem: Problem, noise: Noise, model: Model, floor: Array) -> Noise
         total = (deviances + volumes) / 2 + cost(problem, ratios, variances)
         return xp.where(misfits >= 0, total, np.inf)
 
-    if any(family._traits.is_bump for family in problem.layout.families):
+    if problem.layout.has_bumps:
         floor = xp.where(floor > 0, floor, UNEXPLAINED**2 * energy(residual) / noise.readings)
     is_inexact, floor = costs(noise.floor).argmin() > 0, xp.maximum(noise.floor, floor)
     inexact = noise._replace(shape_ratio=ratios[1 + costs(floor)[1:].argmin()], floor=floor)

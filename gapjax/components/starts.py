@@ -16,6 +16,7 @@ from gapjax.components.climb import Start, Summit
 from gapjax.components.fit import Effort, fit
 from gapjax.components.maxima import at_maxima
 from gapjax.components.model import Model, look_up
+from gapjax.components.named import with_scales
 from gapjax.components.noise import Noise, is_learned, noise_of
 from gapjax.components.pencil import MOST_READINGS, at_poles
 from gapjax.components.problem import Problem
@@ -51,7 +52,7 @@ class Context(NamedTuple):
 
 def empty(context: Context, best: Summit) -> Start:
     """No components but those that were named."""
-    return Start(context.named, context.noise, is_fresh=np.True_)
+    return _fresh(context, context.named)
 
 
 def maxima(context: Context, best: Summit) -> Start:
@@ -59,22 +60,13 @@ def maxima(context: Context, best: Summit) -> Start:
     problem, named, noise, _ = context
     kind = next(k for k in problem.layout.searched if problem.layout.family(k)._traits.is_bump)
     new = at_maxima(problem, noise, kind, named)
-    model = _beside(problem, named, new)
-    if len(problem.layout.searched) > 1:  # or the peaks would widen to stand in for the other terms
-        others, _ = grid.shortlist(problem, noise, context.norms, model, problem.y)
-        is_first = namespace(others.u).diff(others.kind, prepend=-1) != 0
-        is_bump = [
-            problem.layout.family(k)._traits.is_bump for k in range(len(problem.layout.term))
-        ]
-        others = others._replace(on=is_first & ~look_up(np.array(is_bump), others.kind))
-        model = model._replace(shared=others.shared).joined(others, problem.max_count)
-    return Start(model, noise, is_fresh=np.True_)
+    return _fresh(context, _beside(problem, named, new))
 
 
 def corrected(context: Context, best: Summit) -> Start:
     """With the family's corrections free, such as the shift of a measured response."""
     model = context.named._replace(is_fitted=context.named.is_fitted | True)
-    return Start(model, context.noise, is_fresh=np.True_)
+    return _fresh(context, model)
 
 
 def pencil(context: Context, best: Summit) -> Start:
@@ -174,9 +166,8 @@ def inexact(context: Context, best: Summit) -> Start:
         * (model.heights * best.noise.whitening.gains.max()).max() ** 2
     )
     ratio = shapes.USUAL_SHAPE_ERROR / xp.sqrt(xp.maximum(best.variance, least))
-    return Start(
-        model, best.noise._replace(shape_ratio=ratio), shapes.is_crowded(problem, model), HELD
-    )
+    is_worthwhile = shapes.is_crowded(problem, model) & (best.noise.shape_ratio == 0)
+    return Start(model, best.noise._replace(shape_ratio=ratio), is_worthwhile, HELD)
 
 
 def resumed(context: Context, best: Summit) -> Start:
@@ -226,6 +217,18 @@ def _is_exponential(problem: Problem, kind: int) -> bool:
     family = problem.layout.family(kind)
     is_even = family._axis is not None and family._axis.direction != 0
     return family._traits.is_exponential and is_even and namespace(problem.y) is np
+
+
+def _fresh(context: Context, model: Model) -> Start:
+    """A term with no place, such as decays, gets a component, or lines would widen to be it."""
+    problem, layout, xp = context.problem, context.problem.layout, namespace(model.u)
+    if layout.has_place.any() and not layout.has_place[layout.searched].all():
+        new, _ = grid.shortlist(problem, context.noise, context.norms, model, problem.y)
+        is_wanted = (xp.diff(new.kind, prepend=-1) != 0) & ~look_up(layout.has_place, new.kind)
+        model = model._replace(shared=new.shared).joined(
+            new._replace(on=is_wanted), problem.max_count
+        )
+    return Start(with_scales(problem, context.noise, model), context.noise, is_fresh=np.True_)
 
 
 def _beside(problem: Problem, named: Model, new: Model) -> Model:
