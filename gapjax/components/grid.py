@@ -24,7 +24,7 @@ SHORTLIST = 4, 24
 """The fewest and the most peaks of the correlation that are scored exactly, for each term."""
 
 SHORTLIST_SHARE = 0.15
-"""Of the highest peak. Lower ones may be its sidelobes, unless it is a bump, and can wait a round."""
+"""Of the highest peak. Lower ones may be its sidelobes, unless it is a bump, and can wait."""
 
 
 def size(family: Family) -> int:

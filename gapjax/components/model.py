@@ -102,7 +102,8 @@ class Layout:
         self.has_place = places.any(1)
         self.places = np.where(self.has_place[:, None], places, self.owns)  # a decay's is its rate
         self.is_line = np.array([each.is_line_shape for each in traits])[self.term]
-        self.has_bumps = any(each.is_bump for each in traits)
+        self.is_bump = np.array([each.is_bump for each in traits])[self.term]
+        self.has_bumps = bool(self.is_bump.any())
         self.is_usually_exact = all(each.is_usually_exact for each in traits if each.distortions)
         self.is_correction = np.array([q.role is Role.CORRECTION for q in self.shared], bool)
 

@@ -5,6 +5,7 @@ between the true ones. So most starts have too many components, which are then p
 undo an excuse that the noise or the background has made for a missing component.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,11 +57,20 @@ def empty(context: Context, best: Summit) -> Start:
 
 
 def maxima(context: Context, best: Summit) -> Start:
-    """A peak at each maximum of y, so that none settles in the valley between two."""
+    """A peak at each maximum of y, so that none settles in the valley between two.
+
+    In a sum with other families, their components in the best model are first taken off y.
+    """
     problem, named, noise, _ = context
-    kind = next(k for k in problem.layout.searched if problem.layout.family(k)._traits.is_bump)
-    new = at_maxima(problem, noise, kind, named)
-    return _fresh(context, _beside(problem, named, new))
+    layout = problem.layout
+    kind = next(kind for kind in layout.searched if layout.is_bump[kind])
+    if layout.is_bump.all():
+        return _fresh(context, _beside(problem, named, at_maxima(problem, noise, kind, named)))
+    is_other = best.model.on & ~look_up(layout.is_bump, best.model.kind)
+    left = problem.y - problem.signal(best.model._replace(on=is_other), distorted=False)
+    new = at_maxima(dataclasses.replace(problem, y=left), noise, kind, best.model)
+    is_kept = is_other | (best.model.on & look_up(layout.is_named, best.model.kind))
+    return Start(_beside(problem, best.model._replace(on=is_kept), new), _exact(best.noise))
 
 
 def corrected(context: Context, best: Summit) -> Start:
@@ -76,7 +86,7 @@ def pencil(context: Context, best: Summit) -> Start:
     model = _beside(problem, named, at_poles(problem, noise, kind, best.model))
     is_first = best.evidence == -np.inf
     is_worthwhile = is_first | (model.count > named.count)
-    return Start(model, _exact(problem, best.noise), is_worthwhile, is_fresh=is_first)
+    return Start(model, _exact(best.noise), is_worthwhile, is_fresh=is_first)
 
 
 class _Path(NamedTuple):
@@ -96,7 +106,7 @@ def overfilled(context: Context, best: Summit) -> Start:
     problem, xp, noise = (
         context.problem,
         namespace(best.evidence),
-        _exact(context.problem, best.noise),
+        _exact(best.noise),
     )
     axis, is_short = problem.atoms._axis, noise.readings <= CROWDED
     is_even = len(problem.atoms._shape) > 1 or (axis is not None and axis.direction != 0)
@@ -185,6 +195,7 @@ def plan(problem: Problem) -> list[Planned]:
     layout, nuisance = problem.layout, problem.nuisance
     traits = [layout.family(kind)._traits for kind in layout.searched]
     is_bump = any(each.is_bump for each in traits) and "maxima" not in problem.left_out
+    is_mixed = len(traits) > 1 or (is_bump and not layout.is_bump.all())
     is_along_an_axis = len(problem.atoms._shape) == 1
     has_poles = any(_is_exponential(problem, kind) for kind in layout.searched)
     # A pencil sees all of a short record of tones in white noise.
@@ -193,14 +204,14 @@ def plan(problem: Problem) -> list[Planned]:
         has_poles and is_plain and traits[0].has_phase and "pencil" not in problem.left_out
     )
     once = {
+        empty: not (is_bump or is_pencilled) or is_mixed,
         maxima: is_bump,
-        empty: not (is_bump or is_pencilled) or len(traits) > 1,
         corrected: layout.is_correction.any(),
         pencil: has_poles,
         resumed: isinstance(nuisance.noise, Outliers),
     }
     repeated = {
-        overfilled: bool(traits) and (problem.count is not None or not is_bump or len(traits) > 1),
+        overfilled: bool(traits) and (problem.count is not None or not is_bump or is_mixed),
         stiffer: nuisance.is_smooth,
         flatter: isinstance(nuisance.noise, Coloured) and is_along_an_axis and bool(traits),
         exact: layout.distortion_count > 0 and bool(traits),
@@ -243,7 +254,7 @@ def _beside(problem: Problem, named: Model, new: Model) -> Model:
     return named._replace(shared=shared, is_fitted=new.is_fitted).joined(new, problem.max_count)
 
 
-def _exact(problem: Problem, noise: Noise) -> Noise:
+def _exact(noise: Noise) -> Noise:
     return noise._replace(shape_ratio=0 * noise.shape_ratio)
 
 
