@@ -55,6 +55,19 @@ def test_gradient_of_solve():
     check_lowering(jax.grad(size, (0, 1)), *REAL)
 
 
+def test_decompose_and_its_gradient_over_a_smooth_background():
+    def size(y):
+        peaks = gapjax.atoms.peaks(np.arange(M))
+        return gapjax.decompose(peaks, y, background="smooth", max_count=2).fit.sum()
+
+    check_lowering(jax.value_and_grad(size), REAL[1])
+
+
+def test_many_snapshots():
+    Y = jax.ShapeDtypeStruct((M, M), np.complex64)
+    check_lowering(lambda A, Y: gapjax.solve_joint(A, Y, escalate=False), COMPLEX[0], Y)
+
+
 def test_restore_of_a_scan():
     A = operators.radon((24, 24), np.arange(0, 180, 30))
     y = jax.ShapeDtypeStruct((24, 6), np.float32)
