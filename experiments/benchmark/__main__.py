@@ -10,6 +10,7 @@ from pathlib import Path
 from experiments import scores
 from experiments.benchmark import (
     calcium,
+    calls,
     components,
     fitting,
     frontier,
@@ -22,6 +23,8 @@ from experiments.benchmark.contests import CONTESTS
 
 PARTS: dict[str, scores.Part] = {
     **{name: functools.partial(race.run, name, contest) for name, contest in CONTESTS.items()},
+    "calls": calls.beside_omp,
+    "lanes": calls.across_the_transition,
     "iteration": loops.iteration,
     "batch-products": loops.batch,
     "compile": releases.compiling,

@@ -63,6 +63,7 @@ def _noisy(results: Results, first: Any) -> Verdicts:
     yield "solve", "rise in peak memory, MB", first["solve"]["growth"], "≤", 30
     yield faster(results, "solve", "LassoCV")
     yield faster(results, COMPILED, "LassoCV", 10)
+    yield sooner(first, COMPILED, "gap", 1)
     yield no_worse(results, "solve", "LassoCV")
 
 
@@ -167,7 +168,8 @@ CONTESTS = {
         20,
         {
             "solve": ours(gapjax.solve),
-            COMPILED: ours(gapjax.solve)._replace(on_device=True),
+            COMPILED: ours(gapjax.solve)._replace(starts=3, on_device=True),
+            "gap": ours(gapjax.gap, share=0.2)._replace(starts=3),
             "LassoCV": Entrant(peers.lasso_cv),
         },
         _noisy,

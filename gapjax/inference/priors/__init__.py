@@ -1,7 +1,7 @@
 """Priors: given r = x + Gaussian noise of variance σ², what are the value and the detector?
 
-One to a file, with a function that makes it for a problem. An engine knows a prior only as the
-`Prior` below, and never by name. h is ½ for real data and 1 for complex, so that a Gaussian's log
+One to a file, with a function that makes it for a problem. Message passing needs only the
+`Prior` below. h is ½ for real data and 1 for complex, so that a Gaussian's log
 density is −h·(|r|²/v + log v), without the powers of 2π.
 """
 
