@@ -83,6 +83,16 @@ def test_values_of_many_sizes_send_it_on(values):
         assert not first_stage(A, A @ x + (y - A @ x) / 5).finished
 
 
+@pytest.mark.parametrize(("shape", "k"), [((64, 128), 16), ((100, 500), 16)])
+def test_small_atoms_beside_a_huge_one_do_not_pass_for_noise(shape, k):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        A, x = planted.gaussian_matrix(rng, *shape), np.zeros(shape[1])
+        x[:k] = np.r_[100, rng.choice([-1, 1], k - 1)]
+        found = gapjax.solve(A, A @ x + 0.02 * rng.standard_normal(len(A)), escalate=False)
+        assert np.linalg.norm(found.x - x) < 0.3
+
+
 def test_too_many_atoms_do_not_pass_for_noise():
     for seed in range(12):
         A, x, _ = problem(seed, 62)

@@ -26,6 +26,8 @@ from gapjax.core.numerics import (
 )
 from gapjax.inference.answer import Answer
 from gapjax.inference.priors import pooling
+from gapjax.inference.priors.mixture import LEAST_LOG_ODDS
+from gapjax.inference.priors.slab import Parameters, Slab
 from gapjax.operators._base import Matrix, Operator
 from gapjax.operators._matrix import ScaledColumns, WithTranspose
 from gapjax.problem import spectrum
@@ -64,14 +66,9 @@ dense if AMP falls short. Of a larger one, a few stand for all."""
 LADDER, MORE_ATOMS = np.array([3, 0.2, 0.01, 5e-4]), 1.4
 """Decaying values have variances about so spread around the slab's, and so many times its atoms."""
 
-SOME = 0.25
-"""The share of the atoms that a slow decay puts on the ladder."""
-
-FAINT_ATOMS, FAINT_POWER = 0.2, 3
-"""So many atoms for each reading, of so many times σ², would make up over half of the noise."""
-
-LEAST_GAINS = np.array([0.4, 3, 3])
-"""The nats with which each rival wins. Gaussian values lose to one about twice in a hundred."""
+SHARES_ON_LADDER, LEAST_GAINS = np.array([0.99, 0.25]), np.array([0.4, 3])
+"""Nearly all atoms are tried on the ladder; and a quarter of them, for a slow decay. It wins with
+these many nats, which Gaussian values give it in about three problems of a hundred."""
 
 CLOSE_OVERLAP = 0.55
 """An operator's atoms that overlap by this much stall message passing."""
@@ -135,24 +132,17 @@ def is_plainly_noisy(problem: Problem, answer: Answer) -> Array:
     return (spare > 0) & (clarity(problem, answer, spare) > CLEAR) & (answer.noise > FAINT)
 
 
-def suits_one_scale(
-    problem: Problem, prior: Any, parameters: Any, r: Array, variance: Array
-) -> Any:
-    """Whether a spike and slab explains r = x + noise about as well as three rivals do.
-
-    In the first, all atoms are on a `LADDER` of slabs; in the second, some. In the third, much of
-    the noise is faint atoms, as when one huge value has claimed the slab.
-    """
-    xp, real, (rows, columns) = namespace(r), r.real.dtype, problem.A.shape
-    powers = xp.append(parameters.power * LADDER.astype(real), FAINT_POWER * variance)
-    off, on, others = prior.log_densities(parameters, powers[:, None], r, variance)
-    top, rate = xp.maximum(xp.maximum(off, on), others.max(0)), prior.pool.expand(parameters.rate)
-    off, on, others = (xp.exp(xp.maximum(each - top, -40)) for each in (off, on, others))
+def suits_one_scale(prior: Slab, parameters: Parameters, r: Array, variance: Array) -> Any:
+    """Whether a spike and slab explains r = x + noise about as well as a `LADDER` of slabs."""
+    xp, real, rate = namespace(r), r.real.dtype, prior.pool.expand(parameters.rate)
+    powers, shares = parameters.power * LADDER.astype(real), SHARES_ON_LADDER.astype(real)
+    off, on, rungs = prior.log_densities(parameters, powers[:, None], r, variance)
+    top = xp.maximum(xp.maximum(off, on), rungs.max(0))
+    off, on, rungs = (xp.exp(xp.maximum(each - top, LEAST_LOG_ODDS)) for each in (off, on, rungs))
     slab = off + rate * (on - off)
-    ladder = off + xp.minimum(MORE_ATOMS * rate, 1) * (others[:-1].mean(0) - off)
-    faint = slab + (1 - rate) * FAINT_ATOMS * min(rows / columns, 1) * (others[-1] - off)
-    rivals = xp.stack([ladder, slab + SOME * (ladder - slab), faint])
-    return (total(xp.log(rivals / slab)) < LEAST_GAINS.astype(real)).all()
+    ladder = off + xp.minimum(MORE_ATOMS * rate, 1) * (rungs.mean(0) - off)
+    gains = total(xp.log1p(shares[:, None] * (ladder / slab - 1)))
+    return (gains < LEAST_GAINS.astype(real)).all()
 
 
 def stand_apart(

@@ -36,7 +36,7 @@ from gapjax.core.numerics import (
 from gapjax.inference import conditions, implicit
 from gapjax.inference.answer import Answer, Moments, estimate, exact
 from gapjax.inference.engines.passing import SETTLED, STEEPEST, WARM_UP
-from gapjax.inference.priors import Posterior, Prior, PriorFactory
+from gapjax.inference.priors import Posterior, PriorFactory
 from gapjax.inference.stage import Outcome, Run, Stage
 from gapjax.operators._base import Matrix, Operator
 from gapjax.operators._matrix import ScaledColumns, WithTranspose
@@ -56,6 +56,10 @@ circle the fixed point in one run of 200 at 100×200, and in one of seven on AR(
 BOLDNESS = 20
 """σ² is first divided by 1 + this/M, which fades over `MEMORY` steps. Among few readings, missing
 atoms inflate σ² enough to hide in it; at 30×60 this spares two such runs in five."""
+
+SECOND_LOOK, LEAST_LEFT = 4, 0.8
+"""A few huge values can claim the slab, and leave all others as noise. So a settled run is followed
+by this many steps on its z, which leave all of noise, and less than this share of such atoms."""
 
 TOLD_MARGIN = 4
 """A given noise level explains ‖z‖² if that is within this many times 1/√M of its own share."""
@@ -87,11 +91,12 @@ class State(NamedTuple):
 class Amp(NamedTuple):
     A: Operator
     y: Array
-    prior: Prior
+    prior: Any  # a `Slab`, for an estimate
     count: Any  # of the rows that are not null
     told: Any  # w, if it is given
     orthogonal: bool  # A Aᴴ = (N/M)·I
     rounding: float
+    max_steps: Any = MAX_STEPS
 
     @property
     def floor(self) -> float:
@@ -154,7 +159,7 @@ class Amp(NamedTuple):
         is_falling = variance < STALLED * state.trend
         is_open = (state.movement > tolerance) & (is_falling | (state.movement < SETTLED))
         going = (variance > self.floor) & (is_open | (state.iterations < WARM_UP))
-        return ~going | (state.iterations >= MAX_STEPS)
+        return ~going | (state.iterations >= self.max_steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,14 +183,13 @@ class AmpStage(Stage):
         is_coarse = problem.rounding > 2 * epsilon(problem.y)
         if is_coarse and isinstance(amp.A, Matrix | ScaledColumns):
             amp = in_single_precision(amp)
-        last = loops.run(amp, wanted)
-        answer = _exact_fit(problem, amp, last.point, wanted & problem.may_be_exact)
+        may_be_exact = wanted & problem.may_be_exact
         if not self.estimates:
-            return Outcome(answer, last.iterations)
-        has_settled = wanted & (last.movement < SETTLED) & (last.point.variance > amp.floor)
-        answer = loops.when(
-            has_settled, lambda: _estimate(problem, amp, last.point, answer), answer
-        )
+            last = loops.run(amp, wanted)
+            return Outcome(_exact_fit(problem, amp, last.point, may_be_exact), last.iterations)
+        last, leaves_noise = _run_twice(amp, wanted)
+        fit = _exact_fit(problem, amp, last.point, may_be_exact)
+        answer = loops.when(leaves_noise, lambda: _estimate(problem, amp, last.point, fit), fit)
         return Outcome(answer, last.iterations, last.point, is_final=np.True_)
 
     def differentiate(self, problem: Problem, found: Answer, saved: Point) -> Moments:
@@ -210,6 +214,25 @@ class AmpStage(Stage):
         return Amp(A, y, self.prior(problem), problem.count, told, orthogonal, problem.rounding)
 
 
+def _run_twice(amp: Amp, wanted: Any) -> tuple[State, Any]:
+    """The last state; and whether it has settled, on a z in which a `SECOND_LOOK` finds nothing."""
+
+    def run(number: Any, carried: tuple[State, Any]) -> tuple[State, Any]:
+        (first, is_wanted), is_first = carried, number == 0
+        y = first.point.z * (energy(amp.y) / nonzero(energy(first.point.z))) ** 0.5
+        own = amp._replace(
+            y=loops.select(is_first, amp.y, y),
+            told=None if amp.told is None else amp.told * is_first,
+            max_steps=loops.select(is_first, MAX_STEPS, SECOND_LOOK),
+        )
+        last = loops.run(own, is_wanted)
+        has_settled = (last.movement < SETTLED) & (last.point.variance > amp.floor)
+        is_left = energy(last.point.z) > LEAST_LEFT * energy(y)
+        return loops.select(is_first, (last, is_wanted & has_settled), (first, is_wanted & is_left))
+
+    return loops.repeat(2, run, (amp.init(), wanted))
+
+
 def _posterior(problem: Problem, amp: Amp, point: Point) -> tuple[Moments, Array, Array]:
     """The moments at a fixed point, with the posterior variances and r."""
     r = amp.observe(point)
@@ -230,7 +253,7 @@ def _estimate(problem: Problem, amp: Amp, point: Point, otherwise: Answer) -> An
     moments, variance, r = _posterior(problem, amp, point)
     answer = estimate(problem, moments, variance, settled=np.True_)
     is_final = conditions.clarity(problem, answer) > conditions.CLEAR
-    is_final &= conditions.suits_one_scale(problem, amp.prior, point.parameters, r, point.variance)
+    is_final &= conditions.suits_one_scale(amp.prior, point.parameters, r, point.variance)
     if amp.told is None:
         is_final &= answer.noise > problem.least_noise
     else:
