@@ -44,6 +44,12 @@ def x64():
 
 
 @pytest.fixture
+def without_groups(monkeypatch):
+    """`restore` without its slowest prior, for tests of something else."""
+    monkeypatch.setattr("gapjax.imaging.priors.groups.LEAST_SIDE", 2**31)
+
+
+@pytest.fixture
 def strict_ranks():
     with jax.numpy_rank_promotion("raise"):
         yield

@@ -68,6 +68,7 @@ def test_denoising_learns_the_noise(image, gain):
     assert psnr(found.x, image) > psnr(y, image) + gain
 
 
+@pytest.mark.usefixtures("without_groups")
 def test_a_blur_is_undone_and_a_noise_std_that_is_too_small_is_noticed():
     kernel = np.outer(*[np.array([1, 4, 6, 4, 1]) / 16] * 2)
     A = operators.convolution(kernel, SHAPE, mode="same")
@@ -78,6 +79,7 @@ def test_a_blur_is_undone_and_a_noise_std_that_is_too_small_is_noticed():
     assert gapjax.restore(A, y, SHAPE, noise_std=1e-4).status == Status.POOR_FIT
 
 
+@pytest.mark.usefixtures("without_groups")
 def test_a_drawing_is_exact_from_its_spectrum_unless_its_mean_is_missing():
     mask = np.random.default_rng(3).random(SHAPE) < 0.25
     mask[0, 0] = True
@@ -110,6 +112,7 @@ def test_a_volume():
     assert psnr(found.x, x) > psnr(x[tuple(nearest)], x) + 2
 
 
+@pytest.mark.usefixtures("without_groups")
 def test_channels_may_be_measured_together_or_alike_and_lie_on_any_axis():
     x = np.stack([PHOTO, 0.8 * PHOTO + 0.1, 1 - PHOTO], -1)
     A = operators.sample(KNOWN)

@@ -1,6 +1,7 @@
 """`restore` in the noise of real instruments. The tests share two shapes, and so their kernels."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import pywt
@@ -10,7 +11,7 @@ import scipy.signal
 import gapjax
 from gapjax import Status, noise, operators
 from gapjax.imaging.denoising import picture_noise
-from gapjax.imaging.noise_floor import Periodogram
+from gapjax.imaging.noise_floor import noise_floor
 
 SHAPE = (112, 112)
 PHOTO = pywt.data.camera()[:448, 32:480].reshape(112, 4, 112, 4).mean((1, 3)) / 255
@@ -58,12 +59,14 @@ def test_grain_is_learned_without_being_told():
 
 
 @pytest.mark.parametrize("model", [noise.poisson(), noise.coloured()], ids=repr)
+@pytest.mark.usefixtures("without_groups")
 def test_a_model_costs_little_where_the_noise_is_white(model):
     y = 1 + PHOTO + 0.06 * white(SHAPE)
     assert psnr(denoised(y, noise=model).x, 1 + PHOTO) > psnr(denoised(y).x, 1 + PHOTO) - 0.3
 
 
 @pytest.mark.parametrize("share", [0, 0.03])
+@pytest.mark.usefixtures("without_groups")
 def test_hot_pixels_are_dropped_and_edges_are_not(share):
     y = PHOTO + 0.03 * white(SHAPE)
     hot = np.where(np.random.default_rng(1).random(SHAPE) < share, 3.0, y)
@@ -106,13 +109,14 @@ def test_bars_round_a_frame_are_neither_noise_nor_its_absence(bar, axis):
 
 @pytest.mark.parametrize("std", [0.001, 0.02])
 @pytest.mark.parametrize("kernel", [BOX, np.eye(5) / 5], ids=["box", "motion"])
-def test_the_floor_of_a_blurred_frames_spectrum_is_its_noise(kernel, std):
+def test_the_floor_of_a_blurred_frames_spectrum_bounds_its_noise(kernel, std):
     y = scipy.signal.convolve2d(PHOTO, kernel, "valid") + std * white((108, 108))
     A = operators.convolution(kernel, SHAPE, mode="valid")
-    floor = Periodogram.of(A, np.float32(y).reshape(1, 1, -1)).floor()
-    assert floor.least**0.5 < 1.2 * std and floor.most**0.5 == pytest.approx(std, rel=0.3)
+    floor, _ = noise_floor(A, np.float32(y).reshape(1, 1, -1))
+    assert 0.8 * std < floor**0.5 < 1.7 * std  # a bound, which the picture can only raise
 
 
+@pytest.mark.usefixtures("without_groups")
 def test_an_exact_blur_in_8_bits_has_only_the_noise_of_rounding():
     kernel = np.eye(5) / 5
     A = operators.convolution(kernel, SHAPE, mode="same")
@@ -121,6 +125,17 @@ def test_an_exact_blur_in_8_bits_has_only_the_noise_of_rounding():
     found, told = gapjax.restore(A, y, SHAPE), gapjax.restore(A, y, SHAPE, noise_std=std)
     assert found.converged and found.noise_std == pytest.approx(std, rel=0.35)
     assert psnr(found.x, PHOTO) > psnr(told.x, PHOTO) - 1
+
+
+@pytest.mark.parametrize("is_added", [True, False])
+@pytest.mark.usefixtures("without_groups")
+def test_bars_that_no_blur_has_crossed_are_left_out(is_added):
+    inside = (abs(np.arange(112) - 55.5) < 44)[:, None]
+    y = scipy.signal.convolve2d(PHOTO if is_added else PHOTO * inside, BOX, "same")
+    y = (y + 0.005 * white(SHAPE)) * inside if is_added else y
+    found = gapjax.restore(operators.convolution(BOX, SHAPE, mode="same"), y, SHAPE)
+    assert found.converged and ("bars" in found.message) == is_added
+    assert psnr(found.x[16:-16], PHOTO[16:-16]) > psnr(y[16:-16], PHOTO[16:-16]) + 4
 
 
 def test_noise_that_the_camera_has_smoothed_is_not_deblurred():
@@ -132,6 +147,7 @@ def test_noise_that_the_camera_has_smoothed_is_not_deblurred():
 
 
 @pytest.mark.parametrize("is_cut", [True, False])
+@pytest.mark.usefixtures("without_groups")
 def test_a_frame_cut_from_a_scene_is_not_taken_to_be_dark_outside(is_cut):
     y = scipy.ndimage.convolve(PHOTO, BOX, mode="reflect" if is_cut else "constant")
     y += 0.005 * white(SHAPE)
@@ -150,7 +166,11 @@ def test_a_misfit_names_what_to_try():
 
 
 def test_negative_counts_get_a_status_under_jit():
-    run = jax.jit(lambda y: gapjax.restore(abs(GAUSSIAN), y, 400, noise=noise.poisson()).status)
+    def smooth(x, sigma):  # far less to compile than the priors
+        return jnp.convolve(jnp.pad(x, 1, "edge"), jnp.array([0.25, 0.5, 0.25]), "valid")
+
+    options = {"noise": noise.poisson(), "denoiser": smooth}
+    run = jax.jit(lambda y: gapjax.restore(abs(GAUSSIAN), y, 400, **options).status)
     y = abs(GAUSSIAN) @ (2 + ECG)
     assert [run(y), run(-y)] == [Status.CONVERGED, Status.INVALID_INPUT]
 

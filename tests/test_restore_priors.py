@@ -127,6 +127,7 @@ def spokes():
     return np.stack([np.cos(angles) * radii, np.sin(angles) * radii], -1).reshape(-1, 2)
 
 
+@pytest.mark.usefixtures("without_groups")
 def test_errors_in_each_shots_gain_do_not_raise_the_noise():
     x, A = scipy.ndimage.gaussian_filter(PHOTO, 0.7), operators.mri(spokes(), COILS)
     y = np.reshape(A @ x.ravel(), (3, 24, 80)) * (1 + 0.05 * white((24, 1, 2), 2) @ [1, 1j])
@@ -136,12 +137,14 @@ def test_errors_in_each_shots_gain_do_not_raise_the_noise():
     assert psnr(found.x, x) > psnr(told.x, x) + 1
 
 
+@pytest.mark.usefixtures("without_groups")
 def test_the_wrong_coil_maps_are_a_poor_fit():
     y = operators.mri(spokes(), COILS) @ PHOTO.ravel()
     found = gapjax.restore(operators.mri(spokes(), COILS.conj()), y, SHAPE)
     assert not found.converged and "coil maps" in found.message
 
 
+@pytest.mark.usefixtures("without_groups")
 def test_spokes_need_no_density_compensation():
     x, points = PHOTO * np.exp(1j * ROW / 30), spokes()
     waves = np.exp(-2j * np.pi * points @ np.stack([ROW.ravel() - 20, COLUMN.ravel() - 25]))

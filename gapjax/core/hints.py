@@ -18,6 +18,7 @@ class Hint(enum.IntFlag):
     OFF_AXIS = 512
     TRUNCATED = 1024
     RADIANS = 2048
+    BARS = 4096
 
 
 IMAGE_FAULTS = (
@@ -73,6 +74,10 @@ ADVICE = {
     Hint.TRUNCATED: (
         "The sinogram does not fall to 0 at the edge of the detector. If the sample is wider than "
         "that, restore a shape that holds all of it; if y is counts, pass -log(counts / flat)."
+    ),
+    Hint.BARS: (
+        "y has bars of one level that the blur did not cross, so they were left out. x under them "
+        "is a guess: crop them."
     ),
     Hint.RADIANS: "The angles span at most 2π degrees. If they are radians, convert them.",
 }

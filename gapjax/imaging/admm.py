@@ -20,32 +20,35 @@ from gapjax.imaging.priors import Prior
 from gapjax.imaging.problem import Problem
 
 DATA_STEPS, DATA_TOLERANCE = 3, 1e-2
-"""Of conjugate gradients. So few suffice because each solve starts where the last one ended."""
+"""Ours. Of conjugate gradients. So few suffice because each solve starts where the last one
+ended."""
 
 PENALTY = 0.9
-"""μ over √(coverage·noise/σ²), at which the noise that reaches the prior has about the size σ."""
+"""Ours. μ over √(coverage·noise/σ²), at which the noise that reaches the prior has about the size
+σ."""
 
 LEAST_PENALTY = 1e-4
-"""Keeps the data step well posed where there is no noise."""
+"""Ours. Keeps the data step well posed where there is no noise."""
 
 NOISE_SHARE, UNSEEN_SHARE = 0.72, 0.36
-"""σ² ends at these shares of the noise, and of the error in what A does not see. They gave the
-best PSNR on the first three pictures of `experiments.restoration`."""
+"""Ours. σ² ends at these shares of the noise, and of the error in what A does not see. They gave
+the best PSNR on the first three pictures of `experiments.restoration`."""
 
 LEAST_VARIANCE = 1e-5
-"""Of σ². Below it the prior moves x too slowly to be of use."""
+"""Ours. Of σ². Below it the prior moves x too slowly to be of use."""
 
 PERIOD = 5
-"""The noise and σ are revised once in this many steps, since that costs as much as a step."""
+"""Ours. The noise and σ are revised once in this many steps, since that costs as much as a step."""
 
 ERROR_FALL, MISFIT_FALL = 0.9, 0.8
-"""Another period is worth its time if the last cut the held-out error, or the misfit, to this."""
+"""Ours. Another period is worth its time if the last cut the held-out error, or the misfit, to
+this."""
 
 FAR_ABOVE = 3.0
-"""σ² has some way to fall while it is this many times its goal."""
+"""Ours. σ² has some way to fall while it is this many times its goal."""
 
 EXACT = 1e-11
-"""A misfit that is float32's rounding."""
+"""Fixed. A misfit that is float32's rounding."""
 
 
 class Iterate(NamedTuple):

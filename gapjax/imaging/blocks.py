@@ -10,29 +10,31 @@ from gapjax.core.numerics import matmul, namespace, nonzero
 from gapjax.imaging.grids import block_cosines
 
 SIDE = {1: 32, 2: 8, 3: 4}
-"""Of a block, by the number of axes."""
+"""Published for pictures (Ponomarenko et al. 2007); the others are ours. Of a block, by the number
+of axes."""
 
 MOST_BLOCKS = 2**14
-"""Blocks overlap by half, or lie further apart where there would be more than this many."""
+"""Ours. Blocks overlap by half, or lie further apart where there would be more than this many."""
 
 FINE_SHARE = 0.3
-"""The share of a block's frequencies, the highest, where a picture has least of its own."""
+"""Ours. The share of a block's frequencies, the highest, where a picture has least of its own."""
 
 EQUAL, MOST_EQUAL = 1e-6, 0.6
-"""A block has no noise if more than the second share of its steps are below the first size."""
+"""Ours. A block has no noise if more than the second share of its steps are below the first
+size."""
 
 MOST_LEVEL_LINES = 0.25
 """Ours. A block with this share of level rows or columns lies on the edge of a bar or a margin. A
 step through its middle has odd frequencies alone, and so would pass for a flat block's noise."""
 
 LEAST_KNOWN = 0.85
-"""A block is read if this share of it was measured. What was filled in has no noise."""
+"""Ours. A block is read if this share of it was measured. What was filled in has no noise."""
 
 LEAST_NOISY = 0.1
-"""With fewer than this share of noisy blocks, the picture is taken to be a clean drawing."""
+"""Ours. With fewer than this share of noisy blocks, the picture is taken to be a clean drawing."""
 
 TINY = 1e-14
-"""Added to a power before its logarithm is taken."""
+"""Fixed. Added to a power before its logarithm is taken."""
 
 
 class Blocks(NamedTuple):

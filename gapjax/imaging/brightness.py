@@ -9,21 +9,22 @@ from gapjax.core.numerics import namespace, nonzero
 from gapjax.imaging.blocks import TINY, Blocks, mean_of, ranks
 
 BINS = 16
-"""Of brightness. They are halfway between equally wide and equally full."""
+"""Ours. Of brightness. They are halfway between equally wide and equally full."""
 
 RATIOS = 2.0 ** np.arange(-4, 12.1, 0.25)
-"""Those tried, of the variance in the brightest place to that in the darkest. Photon noise grows
-with brightness, and a camera's tone curve can turn that round."""
+"""Ours. Those tried, of the variance in the brightest place to that in the darkest. Photon noise
+grows with brightness, and a camera's tone curve can turn that round."""
 
 TEXTURE = 0.15
-"""The error in a bin's log variance that no number of blocks removes."""
+"""Ours. The error in a bin's log variance that no number of blocks removes."""
 
 LEAST_RATIO, LEAST_GAIN, MOST_LEFT = 2.0, 6.0, 0.5
-"""Noise is taken as even unless the law changes it by this factor, lowers the bins' deviations by
-this many standard errors in all, and leaves at most this share of them."""
+"""Ours. Noise is taken as even unless the law changes it by this factor, lowers the bins'
+deviations by this many standard errors in all, and leaves at most this share of them."""
 
 ANSCOMBE = 3 / 8
-"""In counts: the shift that makes the variance of a square root most nearly constant."""
+"""Published (Anscombe 1948). In counts: the shift that makes the variance of a square root most
+nearly constant."""
 
 
 class Law(NamedTuple):

@@ -23,37 +23,37 @@ from gapjax.noise._model import NoiseModel
 from gapjax.noise._poisson import Poisson
 
 NOISELESS = 1e-12
-"""A variance that is rounding, beside a spread of 1."""
+"""Fixed. A variance that is rounding, beside a spread of 1."""
 
 LIT, LIT_SHARE = 2.0, 0.2
-"""Blocks that expect fewer counts in a pixel than the first show little of the spectrum, and are
-left out; but the second share of the blocks is always kept."""
+"""Ours. Blocks that expect fewer counts in a pixel than the first show little of the spectrum, and
+are left out; but the second share of the blocks is always kept."""
 
 SPLIT = 0.35
-"""The noise that is added to split r in two, as a share of its own."""
+"""Ours. The noise that is added to split r in two, as a share of its own."""
 
 PILOT_VARIANCE = 0.72
-"""The share of the noise's variance that the first priors are told. It keeps more detail."""
+"""Ours. The share of the noise's variance that the first priors are told. It keeps more detail."""
 
 PATCH_CALLS, CONTOUR_CALLS, DIFFERENCE_CALLS = 4, 4, 24
-"""After which more tilings, or more steps of the priors' own solvers, gain under 0.02 dB."""
+"""Ours. After which more tilings, or more steps of the priors' own solvers, gain under 0.02 dB."""
 
 CONTOUR_SHARE, DIFFERENCE_SHARE, GROUP_SHARE = 0.35, 0.0, 0.9
-"""Each prior's usual share in a blend with those before it."""
+"""Ours. Each prior's usual share in a blend with those before it."""
 
 DIFFERENCE_STRENGTH = 1.5
-"""Less than in ADMM, where the noise that reaches a prior has been amplified by A."""
+"""Ours. Less than in ADMM, where the noise that reaches a prior has been amplified by A."""
 
 GROUPS = Groups(side=11, members=60, reach=18, stride=6, freshness=0, caution=1.7)
-"""Denoising has the time for larger patches and groups than ADMM, which gain 0.4 dB in strong
+"""Ours. Denoising has the time for larger patches and groups than ADMM, which gain 0.4 dB in strong
 noise; and it has a cleaner pilot."""
 
 TEST_STRIDE = 9
-"""The pass that only finds the groups' share in the blend can do with under half of them."""
+"""Ours. The pass that only finds the groups' share in the blend can do with under half of them."""
 
 NOISE_KEPT = (0.6, 0.6, 0.45, 0.4)
-"""Each pass of the groups denoises the last answer plus this share of what it took away. That is
-iterative regularisation (Osher et al. 2005), and gains 0.3 dB on one pass."""
+"""Ours. Each pass of the groups denoises the last answer plus this share of what it took away. That
+is iterative regularisation (Osher et al. 2005), and gains 0.3 dB on one pass."""
 
 
 class PictureNoise(NamedTuple):

@@ -13,28 +13,31 @@ from gapjax.imaging.least_squares import dot, ridge
 from gapjax.imaging.view import View, kernel
 
 MEMBRANE, PLATE = 1, 2
-"""Smooth priors that charge for the first and for the second derivative."""
+"""Fixed. Smooth priors that charge for the first and for the second derivative."""
 
 RIDGE = 1e-3
-"""μ of the smooth fits: a direction with less squared gain than this is left to the priors."""
+"""Ours. μ of the smooth fits: a direction with less squared gain than this is left to the
+priors."""
 
 STEPS_A_SCALE = 5
-"""Of conjugate gradients. The finer scales mend what a coarser one leaves."""
+"""Ours. Of conjugate gradients. The finer scales mend what a coarser one leaves."""
 
 LAST_RIDGE, LAST_STEPS = 1e-2, 2
-"""Of a last fit that is not smooth, and brings in the detail that A measures well."""
+"""Ours. Of a last fit that is not smooth, and brings in the detail that A measures well."""
 
 MISSED = 0.01
-"""A misses a slow wave if this share of its power lies in the null space."""
+"""Ours. A misses a slow wave if this share of its power lies in the null space."""
 
 MISSED_ROUGHNESS = 3.0
-"""Gaps and random matrices also miss part of a wave, but that part is this many times rougher."""
+"""Ours. Gaps and random matrices also miss part of a wave, but that part is this many times
+rougher."""
 
 VARIATION_STEPS, MOST_MOMENTUM = 25, 0.9
-"""Of the nonlinear conjugate gradients, whose curvature changes too fast for full momentum."""
+"""Ours. Of the nonlinear conjugate gradients, whose curvature changes too fast for full
+momentum."""
 
 SOFTENING = 1e-3
-"""Added to a squared slope, so that total variation has a derivative where x is flat."""
+"""Ours. Added to a squared slope, so that total variation has a derivative where x is flat."""
 
 
 def first_estimate(A: View, y: Array, zero: Array) -> tuple[Array, Array]:

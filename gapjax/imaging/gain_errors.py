@@ -15,7 +15,7 @@ from gapjax.core.numerics import namespace, nonzero
 from gapjax.imaging.problem import Problem
 
 SCORING_STEPS = 6
-"""Of Fisher scoring for ε²."""
+"""Ours. Of Fisher scoring for ε²."""
 
 LEAST_WEIGHT = 0.05
 """Ours. No prior can restore the coarse shapes, and with less weight their fit is too slow."""

@@ -18,16 +18,16 @@ from gapjax.operators._sample import Diagonal, Sample
 from gapjax.operators._stack import VStack
 
 CROWDED = 1.5
-"""A sample loses weight once its neighbourhood is this many times as dense as the average."""
+"""Ours. A sample loses weight once its neighbourhood is this many times as dense as the average."""
 
 SIGNIFICANCE = 5.0
-"""Standard errors by which a frame's border must contradict the convolution's."""
+"""Ours. Standard errors by which a frame's border must contradict the convolution's."""
 
 SEAM = 10.0
-"""A periodic frame's squared steps across its seam are not this many times those beside it."""
+"""Ours. A blurred frame's squared steps across a seam are not this many times those beside it."""
 
 LIT = 0.2
-"""A reading that gets less than this share of the kernel's light is too dim to compare."""
+"""Ours. A reading that gets less than this share of the kernel's light is too dim to compare."""
 
 
 def frame(A: Operator) -> tuple[int, ...] | None:
@@ -116,6 +116,28 @@ def wrong_border(view: View, y: Array) -> Array:
     whole = light.ravel()[np.argmin(outside)]
     is_blur = abs(whole) > LIT * abs(xp.asarray(A.kernel)).sum()
     return outside.ravel() & is_blur & _does_not_fade(picture, known, light / nonzero(whole))
+
+
+def bars(view: View, y: Array) -> Array:
+    """The readings in bars that were put round a frame after it was blurred; or else none."""
+    A, xp = view.A, namespace(y)
+    if not isinstance(A, Convolution) or len(frame(A) or ()) < 2:
+        return xp.zeros(y.shape[-1], bool)
+    picture, found = y.reshape(-1, *A.kept), xp.zeros(A.kept, bool)
+    for axis in np.flatnonzero(np.greater(A.kernel.shape, 1) & np.greater(A.kept, 2)).tolist():
+        lines = xp.moveaxis(picture, axis + 1, 0).reshape(A.kept[axis], len(picture), -1)
+        is_bar = _leading_bar(lines) | _leading_bar(lines[::-1])[::-1]
+        found |= is_bar.reshape([-1 if other == axis else 1 for other in range(found.ndim)])
+    return found.ravel() & view.used.any((0, 1))
+
+
+def _leading_bar(lines: Array) -> Array:
+    """The first lines, if they are of one level and end in a step that no blur has softened."""
+    xp = namespace(lines)
+    width = ((lines == lines[:1, :, :1]).all((1, 2))).argmin()
+    steps = xp.pad(((lines[1:] - lines[:-1]) ** 2).mean((1, 2)), 1)
+    beside = xp.maximum(steps[width + 1], xp.median(steps))
+    return (xp.arange(len(lines)) < width) & (steps[width] > SEAM * beside) & (beside > 0)
 
 
 def _does_not_fade(picture: Array, known: Array, light: Array) -> Array:

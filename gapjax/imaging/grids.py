@@ -13,7 +13,8 @@ from gapjax.imaging.view import kernel
 from gapjax.operators import dct
 
 MOST_SLICES = 8
-"""More planes than this would take longer to compile as slices than a reduction takes to run."""
+"""Ours. More planes than this would take longer to compile as slices than a reduction takes to
+run."""
 
 
 def signs(like: Array, seed: int) -> Array:

@@ -20,33 +20,36 @@ from gapjax.imaging.problem import Problem
 from gapjax.operators._mri import Sense
 
 ROWS, LEAST_SHARE, MOST_SHARE = 1000, 0.02, 0.06
-"""About this many rows are held out, which gives their error to 5%, within these shares of all."""
+"""Ours. About this many rows are held out, which gives their error to 5%, within these shares of
+all."""
 
 BLOCK = 4
-"""The side of the blocks in which a blurred frame is held out. Cameras smear noise over about
+"""Ours. The side of the blocks in which a blurred frame is held out. Cameras smear noise over about
 half of it, so the pixels that are kept tell little of the noise inside."""
 
-LEAST_BLOCKS = 50
-"""A frame that would hold out fewer blocks than this holds out single readings."""
+LEAST_BLOCKS = 10
+"""Ours. A frame that would hold out fewer blocks than this holds out single readings."""
 
 RUN, LEAST_RUNS = 16, 10
-"""An MRI scan is held out in runs of so many samples, if that gives this many runs. One sample
-alone follows from its neighbours, and so does not test how a prior fills a gap in k-space."""
+"""Ours. An MRI scan is held out in runs of so many samples, if that gives this many runs. One
+sample alone follows from its neighbours, and so does not test how a prior fills a gap in
+k-space."""
 
 TWINS = 2.5
-"""Rows have twins if holding those out too takes at most this many times as many."""
+"""Ours. Rows have twins if holding those out too takes at most this many times as many."""
 
-MISFIT_SHARE, ERROR_MULTIPLE = 0.3, 2.0
-"""The noise is at least this share of the misfit, and at most this many held-out errors."""
+ERROR_MULTIPLE = 2.0
+"""Ours. The noise is at most this many held-out errors."""
 
 OUTLYING = 30.0
-"""A squared error of this many variances counts half in a blend."""
+"""Ours. A squared error of this many variances counts half in a blend."""
 
 PRIOR_PRECISION = 20.0
-"""Of the usual share in a blend: the best share is within about 0.2 of it."""
+"""Ours. Of the usual share in a blend: the best share is within about 0.2 of it."""
 
 MARGIN = 0.1
-"""A share this near to 0 or 1 is rounded, since the worse estimate can then only add its error."""
+"""Ours. A share this near to 0 or 1 is rounded, since the worse estimate can then only add its
+error."""
 
 
 def held_out_rows(problem: Problem) -> Array:
@@ -80,7 +83,6 @@ def assessor(problem: Problem, has_held_out: Array) -> Callable[[Array, Array, A
             return Assessment(xp.asarray(problem.noise), error, misfit)
         # Texture is alike in all channels and noise is not, so the quietest mixture tells most.
         noise = inflation * xp.minimum(noise_variances(problem, unit, x).min(), problem.most_noise)
-        noise = xp.maximum(noise, MISFIT_SHARE * misfit)
         noise = xp.where(has_held_out, xp.minimum(noise, ERROR_MULTIPLE * error), noise)
         return Assessment(xp.maximum(noise, problem.least_noise), error, misfit)
 

@@ -24,36 +24,38 @@ from gapjax.imaging.priors.patches import Patches
 from gapjax.imaging.problem import Problem
 
 FIRST_NOISE = 1e-4
-"""The variance of the noise until it is first read: 40 dB below the spread of x."""
+"""Ours. The variance of the noise until it is first read: 40 dB below the spread of x."""
 
 REFIT_SIGMA, REFIT_STEPS = 0.1, 15
-"""Of the first prior, once a scan's strongest samples have lost weight."""
+"""Ours. Of the first prior, once a scan's strongest samples have lost weight."""
 
 INFLATION, MOST_INFLATIONS, INFLATION_STEPS = 3.0, 4, 6
-"""The noise's variance is raised by this factor, at most so often, and x is given so many steps."""
+"""Ours. The noise's variance is raised by this factor, at most so often, and x is given so many
+steps."""
 
 FIRST_GAIN, LATER_GAIN = 2.0, -1.0
-"""The standard errors by which more noise must lower the held-out errors. Once that has shown the
-reading to be too low, more is accepted until it clearly raises them: the one-standard-error rule.
-Too little noise harms x far more than it harms predictions."""
-
-SMEARED_TOLERANCE = 1.08
-"""Where the noise is seen to be smeared, more is accepted until their variance grows this much."""
+"""Ours. The standard errors by which more noise must lower the held-out errors. Once that has shown
+the reading to be too low, more is accepted until it clearly raises them: the one-standard-error
+rule. Too little noise harms x far more than it harms predictions."""
 
 SOFT_STEPS, SHARP_GAIN = 10, 2.0
-"""Steps of plain total variation; and the standard errors by which sharp edges must beat it."""
+"""Ours. Steps of plain total variation; and the standard errors by which sharp edges must beat it.
+On a measured scan of a tooth (Gürsoy et al. 2014) softening wins 1.3 dB; on simulated scans it
+costs 0.2."""
 
 QUIET = 0.1
-"""Where the noise is under this share of the held-out error, more steps go on gaining."""
+"""Ours. Where the noise is under this share of the held-out error, more steps go on gaining."""
 
 ROUGHLY = 1.5
-"""A prior whose own error is within this factor of the blend's lets its σ fall all the way."""
+"""Ours. A prior whose own error is within this factor of the blend's lets its σ fall all the
+way."""
 
 WELL_CONDITIONED = 0.8
-"""An A whose coverage is this share of the most that its rows allow amplifies no noise."""
+"""Ours. An A whose coverage is this share of the most that its rows allow amplifies no noise."""
 
 LAST_PENALTY, LEAST_LAST_PENALTY, LAST_STEPS = 30.0, 1e-6, 8
-"""μ of the last fit to y over noise/σ², which is small only without noise; its floor; its steps."""
+"""Ours. μ of the last fit to y over noise/σ², which is small only without noise; its floor; its
+steps."""
 
 
 def first_schedule(supplied: Prior | None) -> Schedule:
@@ -256,7 +258,6 @@ def _gain(hidden: Problem, old: Array, new: Array) -> Array:
 class _Inflation(NamedTuple):
     state: State
     factor: Array
-    least_error: Array
     is_rising: Array
 
 
@@ -284,19 +285,16 @@ def _inflated(
         new = _Inflation(
             last.state._replace(iterate=iterate, mean=iterate.x, levels=levels),
             factor=INFLATION * last.factor,
-            least_error=xp.minimum(error, last.least_error),
             is_rising=last.factor < INFLATION ** (MOST_INFLATIONS - 1),
         )
         needed = xp.where(last.factor > 1, LATER_GAIN, FIRST_GAIN)
         is_accepted = _gain(hidden, last.state.iterate.x, iterate.x) > needed
-        is_accepted |= shown.is_smeared & (error < SMEARED_TOLERANCE * last.least_error)
         return select(is_accepted, new, last._replace(is_rising=is_accepted))
 
     most_coverage = xp.minimum((shown.readings + hidden.readings) / shown.start.size, 1)
     amplifies = shown.coverage < WELL_CONDITIONED * most_coverage
-    error = hidden.variance(hidden.residual(state.iterate.x))
     first = _Inflation(
-        state, xp.ones_like(error), error, wanted & amplifies & (hidden.readings > 0)
+        state, xp.ones_like(shown.coverage), wanted & amplifies & (hidden.readings > 0)
     )
     found = while_loop(lambda last: last.is_rising, raised, first)
     return found.state, found.factor

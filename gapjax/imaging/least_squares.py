@@ -10,7 +10,7 @@ from gapjax.core.numerics import nonzero
 from gapjax.imaging.view import View
 
 NEGLIGIBLE = 1e-20
-"""A squared gradient below this is rounding, for data of order 1."""
+"""Fixed. A squared gradient below this is rounding, for data of order 1."""
 
 
 def dot(a: Array, b: Array) -> Array:

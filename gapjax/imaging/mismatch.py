@@ -28,7 +28,7 @@ AXIS_CELLS, AXIS_SHARE = 0.25, 0.03
 """Ours. An axis is off by more than `find_center` errs: these cells, and this share of its blur."""
 
 LEAST_SIDE = 4
-"""A sinogram with fewer cells or views shows no cause."""
+"""Ours. A sinogram with fewer cells or views shows no cause."""
 
 LIT_EDGE = 0.1
 """Ours. An outermost cell that reads this share of the strongest one is behind the sample."""

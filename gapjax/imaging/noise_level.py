@@ -9,10 +9,11 @@ from gapjax.imaging.problem import Problem
 from gapjax.imaging.view import kernel
 
 PASSES = {1: (6, 48), 2: (1, 6), 3: (1, 2)}
-"""Of `blur`, by the number of axes: to part coarse from fine, and to average over a window."""
+"""Ours. Of `blur`, by the number of axes: to part coarse from fine, and to average over a
+window."""
 
 FLOOR, TIE = 1e-12, 1e-3
-"""Local powers below the first, or whose logarithms differ by the second, count as equal."""
+"""Fixed. Local powers below the first, or whose logarithms differ by the second, count as equal."""
 
 
 def unit_detail(problem: Problem) -> Array:

@@ -13,7 +13,8 @@ from gapjax.imaging.least_squares import ridge
 from gapjax.imaging.view import View
 
 UNSEEN = 1e-8
-"""A direction whose squared gain is this small, beside that of a typical one, is not measured."""
+"""Ours. A direction whose squared gain is this small, beside that of a typical one, is not
+measured."""
 
 
 class Units(NamedTuple):
@@ -40,7 +41,6 @@ class Data(NamedTuple):
     positive: bool
     least_noise_std: Any = 0.0  # these two bounds are what the readings themselves have shown
     most_noise_std: Any = math.inf
-    is_smeared: Any = False  # they have shown that the finest detail understates the noise
 
 
 class Problem(NamedTuple):
@@ -53,7 +53,6 @@ class Problem(NamedTuple):
     noise: Array | None  # its variance, if the caller gave it
     least_noise: Array
     most_noise: Array
-    is_smeared: Any
     saturated: Array | None
     lowest: Array | None  # a bound on x
     units: Units
@@ -120,7 +119,6 @@ def in_working_units(data: Data) -> Problem:
         noise=None if data.noise_std is None else (data.noise_std / spread) ** 2,
         least_noise=(data.least_noise_std / spread) ** 2,
         most_noise=(data.most_noise_std / spread) ** 2,
-        is_smeared=data.is_smeared,
         saturated=data.saturated,
         lowest=-offset / spread if data.positive else None,
         units=Units(spread, offset, gain),

@@ -15,7 +15,7 @@ from gapjax.imaging.brightness import learned_law
 from gapjax.imaging.first_estimate import smooth_fit
 from gapjax.imaging.geometry import frame
 from gapjax.imaging.grids import blur, signs
-from gapjax.imaging.noise_floor import Periodogram
+from gapjax.imaging.noise_floor import noise_floor
 from gapjax.imaging.priors.patches import Patches
 from gapjax.imaging.problem import Data, Problem, in_working_units
 from gapjax.imaging.view import View, kernel
@@ -24,42 +24,45 @@ from gapjax.whitening import colour
 from gapjax.whitening.counts import FEWEST_COUNTS, count_variance
 
 LOCAL_PASSES = 4
-"""Of `blur`, for a local mean: a Gaussian of 1.4 pixels, which hardly follows one pixel's noise."""
+"""Ours. Of `blur`, for a local mean: a Gaussian of 1.4 pixels, which hardly follows one pixel's
+noise."""
 
-MIDDLE, SMEARED = (0.4, 0.64), 2.0
-"""Ours. A band of frequencies, where 1 is the highest. If its floor is surely this many times that
-of the whole spectrum, the camera has smeared the noise."""
+ABOVE_FLOOR = 2.0
+"""Ours. A law of brightness is believed unless it has this many times the floor of y's spectrum."""
 
 CAUTION = 3.0
-"""A rough fit takes the noise as this many times its own misfit, so that it fits little noise."""
+"""Ours. A rough fit takes the noise as this many times its own misfit, so that it fits little
+noise."""
 
 ROUNDS, OUTLIER_ROUNDS, ROUND_STEPS = 5, 10, 3
-"""Of a rough fit, and of the search for outliers; and the steps of ADMM in each."""
+"""Ours. Of a rough fit, and of the search for outliers; and the steps of ADMM in each."""
 
 REFITS = 2
-"""Rough fits to learn from. The second, already weighted, follows the noise less."""
+"""Ours. Rough fits to learn from. The second, already weighted, follows the noise less."""
 
 SMOOTH_ROUNDS = 3
-"""Of the smooth fits that find the gross outliers, before a prior can take them for detail."""
+"""Ours. Of the smooth fits that find the gross outliers, before a prior can take them for
+detail."""
 
 SMOOTH_OUTLIER, OUTLIER = 4.0, 4.5
-"""An outlier's standard deviations from a smooth fit, and from a rough one. A reading that the
-first drops wrongly is taken back later, whereas one that it keeps wrongly may stay."""
+"""Ours. An outlier's standard deviations from a smooth fit, and from a rough one. A reading that
+the first drops wrongly is taken back later, whereas one that it keeps wrongly may stay."""
 
 DETAIL_SHARE, PROBES = 1.0, 6
-"""How much of x's local detail a prediction may miss; and the probes that carry that through A."""
+"""Ours. How much of x's local detail a prediction may miss; and the probes that carry that through
+A."""
 
 DETAIL_TAILS = {1: 0.7, 4: 0.2, 16: 0.08, 64: 0.02}
-"""Predictions err with heavy tails: the chance of each multiple of that detail's variance."""
+"""Ours. Predictions err with heavy tails: the chance of each multiple of that detail's variance."""
 
 FIRST_SHARE, SHARE_STEPS = 0.05, 10
-"""Of outliers, where expectation-maximisation starts; and its steps."""
+"""Ours. Of outliers, where expectation-maximisation starts; and its steps."""
 
 MEDIAN_SQUARE = 0.455
-"""Of a standard normal number."""
+"""Fixed. Of a standard normal number."""
 
 LEAST_LEVEL = 1e-10
-"""A misfit that is float32's rounding."""
+"""Fixed. A misfit that is float32's rounding."""
 
 
 def as_a_frame(data: Data, expects_counts: bool) -> Data:
@@ -70,21 +73,15 @@ def as_a_frame(data: Data, expects_counts: bool) -> Data:
     xp = namespace(data.y)
     picture = data.y.reshape(*data.y.shape[:2], *grid)
     used = xp.broadcast_to(data.A.used, data.y.shape).reshape(picture.shape)
-    spectrum = Periodogram.of(data.A.A, data.y)
-    most, middle = spectrum.floor().most, spectrum.floor(*MIDDLE).least
-    is_smeared = middle > SMEARED * most
-
+    most, window = noise_floor(data.A.A, data.y)
     law = learned_law(blocks(picture, used), expects_counts)
     variance = law.variance(_local_mean(used.astype(picture.dtype), picture)[:1])
     variance = xp.maximum(variance, FEWEST_COUNTS * law.gain**2).reshape(data.A.gain.shape)
     is_uneven = (law.gain != 0) & (data.A.gain.max() == xp.where(data.A.used, data.A.gain, 1).min())
     # Detail that the blur lets through can differ with brightness too, but it is not in the floor.
-    is_uneven &= (variance.mean((0, 1)) * spectrum.window.ravel() ** 2).sum() < SMEARED * most
+    is_uneven &= (variance.mean((0, 1)) * window.ravel() ** 2).sum() < ABOVE_FLOOR * most
     A, mean = _evened(data.A, xp.where(is_uneven, variance, 1))
-    least = xp.maximum(is_uneven * mean, is_smeared * middle)
-    return data._replace(
-        A=A, least_noise_std=least**0.5, most_noise_std=most**0.5, is_smeared=is_smeared
-    )
+    return data._replace(A=A, least_noise_std=(is_uneven * mean) ** 0.5, most_noise_std=most**0.5)
 
 
 @kernel

@@ -10,7 +10,7 @@ from gapjax.core.hints import Hint
 from gapjax.core.loops import when
 from gapjax.core.numerics import all_finite, namespace, nonzero, norm
 from gapjax.imaging import denoising, readings
-from gapjax.imaging.geometry import density_weights, frame, wrong_border
+from gapjax.imaging.geometry import bars, density_weights, frame, wrong_border
 from gapjax.imaging.grids import channel_means
 from gapjax.imaging.inversion import Estimate, first_schedule, inverted, later_schedules
 from gapjax.imaging.least_squares import dot
@@ -29,22 +29,24 @@ from gapjax.operators._sample import Sample
 MODELS = Poisson, Coloured, Outliers, Clipped
 
 COMPLETE, NEARLY_COMPLETE = 0.9999, 0.9
-"""The coverage at which AᴴA = I; and at which enough pixels are known to read their noise."""
+"""Ours. The coverage at which AᴴA = I; and at which enough pixels are known to read their noise."""
 
 NOISY = 0.25
-"""Noise is strong if it is this share of the error with which a missing pixel is predicted."""
+"""Ours. Noise is strong if it is this share of the error with which a missing pixel is
+predicted."""
 
 MOST_SURPRISE = 0.7
-"""An x that leaves more than this share of the power in held-out readings predicts nothing."""
+"""Ours. An x that leaves more than this share of the power in held-out readings predicts
+nothing."""
 
 MOST_MISFIT, LEAST_MISFIT = 9.0, 1e-4
-"""x may miss y by three times the noise, squared; and always by 1% of its spread, squared."""
+"""Ours. x may miss y by three times the noise, squared; and always by 1% of its spread, squared."""
 
 ROUNDING = 1e-10
-"""The share of the power in y, its mean included, that float32 may lose."""
+"""Fixed. The share of the power in y, its mean included, that float32 may lose."""
 
 SEEN = 100 * UNSEEN
-"""A mean with less squared gain than this, beside a typical direction's, is not measured."""
+"""Ours. A mean with less squared gain than this, beside a typical direction's, is not measured."""
 
 MOST_GAIN_ERROR = 0.25
 """Ours. A scan whose strong samples are missed by this share has a wrong trajectory or coils."""
@@ -76,8 +78,8 @@ def restored(A: View, y: Array, knowledge: Knowledge, tick: Callable[[], Any]) -
     gain, coverage = gain_and_coverage(A, y)
 
     # 1. Weight and filter the readings until their noise is even and white.
-    border = wrong_border(A, data.y)
-    data = data._replace(A=A.weighted((~border).astype(y.dtype)))
+    border, barred = wrong_border(A, data.y), bars(A, data.y)
+    data = data._replace(A=A.weighted((~border & ~barred).astype(y.dtype)))
     data = _whitened(data, knowledge.model, coverage > COMPLETE)
     # 2. Bring A and x to unit size, and make a first estimate.
     problem = in_working_units(data)
@@ -88,7 +90,7 @@ def restored(A: View, y: Array, knowledge: Knowledge, tick: Callable[[], Any]) -
     # 4. Judge the x that is returned.
     x = problem.bounded(estimate.x)
     hints = _doubts(problem.weighted(estimate.weights), estimate._replace(x=x))
-    hints += Hint.CUT_FRAME.value * border.any()
+    hints += Hint.CUT_FRAME.value * border.any() + Hint.BARS.value * barred.any()
 
     used = problem.active(x).used
     x = problem.units.of_data(x)

@@ -19,36 +19,37 @@ from gapjax.imaging.blocks import TINY, Blocks, mean_of, ranks
 from gapjax.imaging.grids import cosines, decorrelated
 
 RINGS = (0, 0.19, 0.4, 0.64, 0.89)
-"""The edges of four bands of frequency, where 1 is the highest along one axis."""
+"""Ours. The edges of four bands of frequency, where 1 is the highest along one axis."""
 
 FLATTEST, MOST_FLATTEST, LEAST_BLOCKS = 0.15, 0.4, 40
-"""The share of the blocks that is read; and the most, where that would be under so many."""
+"""Ours. The share of the blocks that is read; and the most, where that would be under so many."""
 
 EVEN, UNEVEN = 1.15, 1.3
-"""The power in the next flattest blocks over that in the flattest: surely noise; surely not."""
-
-TEXTURE_POWER = 2.0
-"""That ratio to this power is about what texture adds to the flattest blocks themselves."""
+"""Ours. The power in the next flattest blocks over that in the flattest: surely noise; surely
+not."""
 
 TEXTURE_BEND, GRAIN_BEND = 1.1, 1.6
-"""How much the exponent of the spectrum steepens from low to high frequencies: at most this for
-texture such as grass and gravel, and at least this for the grain of a demosaicked picture."""
+"""Ours. How much the exponent of the spectrum steepens from low to high frequencies: at most this
+for texture such as grass and gravel, and at least this for the grain of a demosaicked picture."""
 
 LOWEST_RISE = 0.35
-"""The lowest band is mostly picture, so its noise is extrapolated: it rises above the next band by
-this power of what that rises above the third, as a Gaussian spectrum does."""
+"""Ours. The lowest band is mostly picture, so its noise is extrapolated: it rises above the next
+band by this power of what that rises above the third, as a Gaussian spectrum does."""
 
 LEAST_COLOUR, SIGNIFICANCE = 0.2, 3.0
-"""The middle bands' log power must exceed the white level by this, and so many standard errors."""
+"""Ours. The middle bands' log power must exceed the white level by this, and so many standard
+errors."""
 
 MOST_POWER = 0.25
-"""Colour that would take more than this share of the picture's variance is the picture itself."""
+"""Ours. Colour that would take more than this share of the picture's variance is the picture
+itself."""
 
 LINE_SLACK = 2.0
-"""No band's noise is more than this many times what the whole spectrum has between its lines."""
+"""Ours. No band's noise is more than this many times what the whole spectrum has between its
+lines."""
 
 RANGE = 1e-4
-"""No frequency or channel is taken to have less than this share of the strongest noise."""
+"""Ours. No frequency or channel is taken to have less than this share of the strongest noise."""
 
 
 def noise_spectrum(x: Array, blocks: Blocks, least: Array, expected: bool) -> Array:
@@ -122,8 +123,7 @@ def _coloured(
     graininess = xp.clip((bend - TEXTURE_BEND) / (GRAIN_BEND - TEXTURE_BEND), 0, 1)
     graininess *= x.ndim > 3  # a sound's own spectrum often has that shape
 
-    noise = bands / unevenness ** (TEXTURE_POWER * (1 - graininess))
-    noise = xp.minimum(noise, LINE_SLACK * _between_lines(x))
+    noise = xp.minimum(bands, LINE_SLACK * _between_lines(x))
     rise = xp.maximum(noise[:, 1:2] / noise[:, 2:3], 1) ** (1 if expected else LOWEST_RISE)
     noise = xp.concatenate([xp.minimum(noise[:, :1], rise * noise[:, 1:2]), noise[:, 1:]], 1)
 

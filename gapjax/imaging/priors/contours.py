@@ -11,22 +11,22 @@ from gapjax.imaging.grids import blur, divergence, gradient, mean_of_planes, shi
 from gapjax.imaging.view import kernel
 
 FLAT = 0.03
-"""A slope below this, for an x whose spread is 1, has no direction."""
+"""Ours. A slope below this, for an x whose spread is 1, has no direction."""
 
 WINDOW = 12
-"""Passes of `blur` that average the directions: a Gaussian of 2.5 pixels."""
+"""Ours. Passes of `blur` that average the directions: a Gaussian of 2.5 pixels."""
 
 ANISOTROPY = 0.97
-"""Short of 1, so that a little diffusion crosses even a straight edge."""
+"""Ours. Short of 1, so that a little diffusion crosses even a straight edge."""
 
 STIFFNESS = 30.0
-"""The weight of bending, for σ² = 1 and a slope of 1."""
+"""Ours. The weight of bending, for σ² = 1 and a slope of 1."""
 
 DIAGONAL = 8.0
-"""About the diagonal of the squared diffusion, which preconditions the solve."""
+"""Ours. About the diagonal of the squared diffusion, which preconditions the solve."""
 
 STEPS = 8
-"""Of conjugate gradients in each call."""
+"""Ours. Of conjugate gradients in each call."""
 
 
 @pytree

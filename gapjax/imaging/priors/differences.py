@@ -10,7 +10,7 @@ from gapjax.imaging.grids import divergence, gradient, mean_of_planes
 from gapjax.imaging.view import kernel
 
 STEPS = 8
-"""In each call. The next call goes on from the last, so they need not converge."""
+"""Ours. In each call. The next call goes on from the last, so they need not converge."""
 
 Field = tuple[Array, ...]
 

@@ -12,18 +12,19 @@ from gapjax.imaging.grids import block_cosines, decorrelated, resampled, shifted
 from gapjax.imaging.view import kernel
 
 LEAST_SIDE = 24
-"""Of a picture that has several times the patches that one group takes."""
+"""Ours. Of a picture that has several times the patches that one group takes."""
 
 TILE = 4
-"""The groups along each side of a tile. They share their candidates, so that one product gives all
-the distances; and only one tile's patches are ever held in memory."""
+"""Ours. The groups along each side of a tile. They share their candidates, so that one product
+gives all the distances; and only one tile's patches are ever held in memory."""
 
 POOLS = 128
-"""The candidates are dealt into this many pools, and only the best of each is ranked. That finds
-most of the nearest, in a third of the time."""
+"""Ours. The candidates are dealt into this many pools, and only the best of each is ranked. That
+finds most of the nearest, in a third of the time."""
 
 JITTER = 100
-"""In rounding units of a group's power: the least noise, at which its Cholesky factor is real."""
+"""Fixed. In rounding units of a group's power: the least noise, at which its Cholesky factor is
+real."""
 
 
 def has_room_for_groups(grid: tuple[int, ...]) -> bool:

@@ -13,22 +13,26 @@ from gapjax.imaging.grids import block_cosines, decorrelated, resampled, spread_
 from gapjax.imaging.view import kernel
 
 SIDES = {1: (64, 16), 2: (8, 4), 3: (4,)}
-"""Of the patches, by the number of axes. The large suit texture, and the small suit edges."""
+"""Ours. Of the patches, by the number of axes. The large suit texture, and the small suit edges."""
 
 THRESHOLD, STEEPNESS = 3.0, 4
-"""In the first pass a coefficient of this many σ is half switched on, and so abruptly."""
+"""Published (Yu and Sapiro 2011); the steepness is ours. In the first pass a coefficient of this
+many σ is half switched on, and so abruptly."""
 
 SURELY_ON = 1e3
-"""A power this far past the threshold counts as infinite, so that its odds do not overflow."""
+"""Fixed. A power this far past the threshold counts as infinite, so that its odds do not
+overflow."""
 
 WIENER_NOISE = 2.0
-"""The second pass takes σ² this many times over, since noise that passed the first looks real."""
+"""Ours. The second pass takes σ² this many times over, since noise that passed the first looks
+real."""
 
 SIZE_POWER, SPARSITY_POWER = 0.6, 0.9
-"""A patch's weight is its size to the first power, over the atoms that are on to the second."""
+"""Ours. A patch's weight is its size to the first power, over the atoms that are on to the
+second."""
 
 TILINGS = 4
-"""Of the ways to tile the grid, each pass takes this many, and the next call takes others."""
+"""Ours. Of the ways to tile the grid, each pass takes this many, and the next call takes others."""
 
 
 class _Pass(NamedTuple):
