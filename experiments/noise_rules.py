@@ -1,7 +1,7 @@
 """What each of `restore`'s rules for the noise wins: the dB that x loses when it is left out.
 
 A rule is left out by giving its constants values at which it never acts. It is tried on the
-simulated families of `pictures` that it can affect. Writes experiments/results/noise_rules.csv.
+simulated family of `pictures` that it is for. Writes experiments/results/noise_rules.csv.
 """
 
 import contextlib
@@ -23,29 +23,22 @@ Draw = Callable[[Generator], p.Case]
 INF = np.inf
 
 RULES: dict[str, tuple[dict[str, Any], list[Draw]]] = {
-    "floor": ({"noise_floor.WEAKEST": 0}, [p.rounded_blur, p.grainy_blur, p.inexact_blur]),
-    "smeared": ({"readings.MIDDLE": (0, 0)}, [p.rounded_blur, p.grainy_blur, p.inexact_blur]),
-    "tolerance": ({"inversion.SMEARED_TOLERANCE": 0}, [p.grainy_blur]),
-    "inflation": ({"inversion.FIRST_GAIN": INF}, [p.grainy_blur, p.inexact_blur, p.sinogram]),
-    "later_gain": ({"inversion.LATER_GAIN": 2}, [p.grainy_blur, p.inexact_blur, p.sinogram]),
-    "softening": ({"inversion.SHARP_GAIN": -INF}, [p.grainy_blur, p.sinogram]),
-    "misfit": ({"held_out.MISFIT_SHARE": 0}, [p.grainy_blur, p.inexact_blur, p.sinogram]),
-    "error": ({"held_out.ERROR_MULTIPLE": 1e9}, [p.grainy_blur, p.missing_pixels, p.sinogram]),
-    "held_blocks": ({"held_out.LEAST_BLOCKS": INF}, [p.grainy_blur, p.inexact_blur]),
+    "floor": ({"noise_floor.WEAKEST": 0}, [p.rounded_blur]),
+    "inflation": ({"inversion.FIRST_GAIN": INF}, [p.grainy_blur]),
+    "later_gain": ({"inversion.LATER_GAIN": 2}, [p.grainy_blur]),
+    "held_blocks": ({"held_out.LEAST_BLOCKS": INF}, [p.grainy_blur]),
+    "error": ({"held_out.ERROR_MULTIPLE": 1e9}, [p.sinogram]),
+    "softening": ({"inversion.SHARP_GAIN": -INF}, [p.sinogram]),
     "gain_errors": ({"gain_errors.LEAST_WEIGHT": 1}, [p.spiral]),
-    "brightness": ({"brightness.LEAST_GAIN": INF}, [p.counted_blur, p.few_photons]),
-    "clear_law": ({"brightness.LEAST_RATIO": 1, "brightness.MOST_LEFT": 1}, [p.white_noise]),
-    "lit": ({"denoising.LIT": 0}, [p.few_photons]),
-    "level_lines": ({"blocks.MOST_LEVEL_LINES": 2}, [p.margins, p.few_photons]),
-    "evenness": ({"spectrum.EVEN": -1, "spectrum.UNEVEN": 0}, [p.grain, p.white_noise]),
-    "graininess": (
-        {"spectrum.TEXTURE_BEND": 98, "spectrum.GRAIN_BEND": 99},
-        [p.grain, p.white_noise],
-    ),
-    "texture": ({"spectrum.TEXTURE_POWER": 0}, [p.grain, p.white_noise]),
-    "lowest_band": ({"spectrum.LOWEST_RISE": 1}, [p.grain, p.white_noise]),
-    "most_power": ({"spectrum.MOST_POWER": INF}, [p.grain, p.white_noise, p.notes]),
-    "between_lines": ({"spectrum.LINE_SLACK": 1e9}, [p.grain, p.white_noise, p.notes]),
+    "brightness": ({"brightness.LEAST_GAIN": INF}, [p.few_photons]),
+    "clear_law": ({"brightness.LEAST_RATIO": 1, "brightness.MOST_LEFT": 1}, [p.grain]),
+    "lit": ({"denoising.LIT": 0}, [p.streaks]),
+    "level_lines": ({"blocks.MOST_LEVEL_LINES": 2}, [p.margins]),
+    "evenness": ({"spectrum.EVEN": -1, "spectrum.UNEVEN": 0}, [p.streaks, p.notes]),
+    "graininess": ({"spectrum.TEXTURE_BEND": 98, "spectrum.GRAIN_BEND": 99}, [p.grain]),
+    "lowest_band": ({"spectrum.LOWEST_RISE": 1}, [p.grain]),
+    "most_power": ({"spectrum.MOST_POWER": INF}, [p.grain]),
+    "between_lines": ({"spectrum.LINE_SLACK": 1e9}, [p.notes]),
 }
 
 

@@ -125,6 +125,12 @@ def few_photons(rng: Generator) -> Case:
     return _noisy(x, rng.poisson(x) - x)
 
 
+def streaks(rng: Generator) -> Case:
+    """A few photons over a dark field, smeared along the rows as by a scanning detector."""
+    x = between(rng, 15, 40) * (photograph(rng, SIDES[-1]) / 255) ** 4
+    return _noisy(x, ndimage.convolve1d(rng.poisson(x) - x, [0.15, 0.9, 0.15], axis=1))
+
+
 def notes(rng: Generator) -> Case:
     """A waveform of steady tones in white noise."""
     t, frequencies = np.arange(4096), rng.uniform(0.005, 0.3, (rng.integers(3, 12), 1))

@@ -79,6 +79,7 @@ DRAWS = [
     pictures.grainy_blur,
     pictures.inexact_blur,
     pictures.counted_blur,
+    pictures.white_noise,
     pictures.margins,
     pictures.missing_pixels,
     pictures.spiral,
