@@ -71,7 +71,7 @@ SHARES_ON_LADDER, LEAST_GAINS = np.array([0.99, 0.25]), np.array([0.4, 3])
 these many nats, which Gaussian values give it in about three problems of a hundred."""
 
 CLOSE_OVERLAP = 0.55
-"""An operator's atoms that overlap by this much stall message passing."""
+"""Atoms that overlap by this much stall message passing."""
 
 BAND_SPREAD = 0.15
 """The share by which a band may be seen better or worse than the others, for one σ² to serve."""
@@ -150,8 +150,8 @@ def stand_apart(
 ) -> Any:
     """Whether the atoms in use have about unit length, and no closer neighbour than chance gives.
 
-    Chance is that in so many `dimensions`, by default M. `roughly` takes a matrix's overlaps from
-    sums of its rows with random signs, at a cost that does not grow with M.
+    Chance is that in so many `dimensions`, by default M. `roughly` looks only for close twins, and
+    takes a matrix's overlaps from sums of its rows with random signs, at less cost.
     """
     A = A.inner if isinstance(A, WithTranspose) else A
     if roughly and isinstance(A, ScaledColumns):
@@ -163,6 +163,7 @@ def stand_apart(
     limit = spectrum.chance_overlap(
         rows * columns // 4, rows if dimensions is None else dimensions, xp
     )
+    limit = xp.maximum(limit, CLOSE_OVERLAP**2) if roughly else limit
     unevenness = total(used * ((lengths - 1) ** 2 - UNEVEN**2))
     return (closest * used <= limit).all() & (unevenness <= 0)
 

@@ -60,10 +60,10 @@ def search(plan: Plan, request: Request, spectrum: Spectrum | None = None) -> Se
 
 def part_by_part(parts: Sequence[Plan], advance: Advance, spectrum: Spectrum | None) -> Search:
     """Decides in Python when to stop, so that only the parts that are reached are compiled."""
-    progress, saved = None, ()
+    progress, saved, place = None, (), 0
     for part in parts:
-        last = advance(part, np.int32(len(saved)), spectrum if part[0].dense else None, progress)
-        progress, saved = last.progress, (*saved, *last.saved)
+        last = advance(part, np.int32(place), spectrum if part[0].dense else None, progress)
+        progress, saved, place = last.progress, (*saved, *last.saved), place + len(part)
         spectrum = last.spectrum if spectrum is None else spectrum
         if not is_traced(progress.finished) and np.asarray(progress.finished).all():
             break

@@ -95,10 +95,8 @@ def _for_values(request: Request) -> Plan:
 
 def _for_dense(request: Request) -> list[Stage]:
     """Vector AMP, which is trusted if A is like a random matrix. Then sampling, then EP."""
-    starts, trusts = (
-        _starts(request),
-        conditions.is_conclusive if request.escalate else conditions.always,
-    )
+    starts = _starts(request)
+    trusts = conditions.is_conclusive if request.escalate else conditions.always
     stages: list[Stage] = [
         PassingStage(
             vamp.FACTORISED,
@@ -117,9 +115,8 @@ def _for_dense(request: Request) -> list[Stage]:
     if _has_many_snapshots(request):
         stages = [SnapshotStage(), *stages]
     if not request.escalate:
-        return (
-            stages if request.correlation is not None else [*stages, RidgeStage(last_resort=True)]
-        )
+        has_ridge = request.correlation is not None  # SBL's answer is one
+        return stages if has_ridge else [*stages, RidgeStage(last_resort=True)]
     has_nnls = request.positive and request.y.ndim == 1 and request.A.shape[1] <= LARGEST_NNLS
     stages.append(ExchangeStage(dense=True, may_be_final=not has_nnls))
     if has_nnls:
