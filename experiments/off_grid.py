@@ -32,6 +32,11 @@ def _apart(rng: np.random.Generator, count: int, low: float, high: float, gap: f
     return (low + np.cumsum(gap + spare * rng.dirichlet(np.ones(count + 1))[:-1]) - gap)[:, None]
 
 
+def bells(t: np.ndarray, at: Any, width: Any) -> np.ndarray:
+    """Gaussians of height 1 and these full widths, one to a row."""
+    return 0.5 ** ((2 * (t - np.reshape(at, (-1, 1))) / np.reshape(width, (-1, 1))) ** 2)
+
+
 def _circular(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return rng.standard_normal((*shape, 2)) @ [1, 1j] / 2**0.5
 

@@ -10,6 +10,7 @@ from scipy import integrate, optimize
 
 from gapjax import atoms
 from gapjax.atoms import shared
+from gapjax.components import errors
 
 RNG = np.random.default_rng(0)
 T = np.linspace(1, 9, 41)
@@ -56,7 +57,9 @@ def test_slopes_are_those_of_finite_differences(family):
             up, down = (
                 method([q + h * (i == index) for i, q in enumerate(p)])[0] for h in (1e-6, -1e-6)
             )
-            np.testing.assert_allclose(slope + 0 * value, (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
+            np.testing.assert_allclose(
+                np.where(np.isnan(value), np.nan, slope), (up - down) / 2e-6, rtol=1e-5, atol=1e-6
+            )
     np.testing.assert_allclose(family._atoms(p), family._with_slopes(p)[0], atol=1e-12)
 
 
@@ -158,6 +161,21 @@ def test_a_sum_has_the_parameters_of_all_its_terms():
     assert [term.count for term in model._terms] == [0, 2, 0]
     start, low, high = (1 + 8 * u[:, 0] for u in model._terms[1].box())
     np.testing.assert_allclose([start, low, high], [[3, 5.5], [1, 5], [9, 6]])
+
+
+@pytest.mark.parametrize(
+    "family",
+    [atoms.decays(T, rate=(-1, -0.1)), atoms.echoes(T, RESPONSE).multiplet(**PAIR)],
+    ids=["growth", "multiplet"],
+)
+def test_an_atom_with_no_area_leaves_the_gradient_of_others_finite(family):
+    def total(p):
+        ones = jnp.ones((3, 1))
+        found = errors.reported(family, p, ones, [ones] * len(p), ones[..., None], ones)
+        return jnp.nansum(found.values[errors.AREA]) + found.values[family._names[0]].sum()
+
+    first, *others = jax.jit(jax.grad(total))(some(family))
+    assert (first == 1).all() and not np.any(others)
 
 
 @pytest.mark.parametrize(

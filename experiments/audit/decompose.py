@@ -16,6 +16,7 @@ from scipy import special
 
 import gapjax
 from experiments.audit.verdicts import Family, Verdict, between, verdict
+from experiments.off_grid import bells
 from gapjax import atoms
 from gapjax.solvers.decompose import evidence_gap
 
@@ -66,10 +67,6 @@ def judged(draw: Callable[[Generator], Case]) -> Family:
         )
 
     return family
-
-
-def _bells(t: np.ndarray, at: Any, width: Any) -> np.ndarray:
-    return 0.5 ** ((2 * (t - np.reshape(at, (-1, 1))) / np.reshape(width, (-1, 1))) ** 2)
 
 
 def _apart(rng: Generator, count: Any, low: float, high: float, gap: float) -> np.ndarray:
@@ -135,7 +132,7 @@ def counted_lines(rng: Generator) -> Case:
     t, count = np.arange(512.0), rng.integers(2, 9)
     at, size = _apart(rng, count, 30, 480, 22), between(rng, 100, 5000) * rng.uniform(0.2, 1, count)
     width = 6 + at / 80
-    y = rng.poisson(size @ _bells(t, at, width) + between(rng, 0.5, 50))
+    y = rng.poisson(size @ bells(t, at, width) + between(rng, 0.5, 50))
     truth = {"position": at, "width": width, "area": GAUSSIAN_AREA * size * width}
     options = {"background": "constant", "noise": gapjax.noise.poisson()}
     return Case(atoms.peaks(t), y, [truth], 3, options)
@@ -147,7 +144,7 @@ def star_field(rng: Generator) -> Case:
     rows, size = _apart(rng, count, 3, 36, 1.5), rng.uniform(0.3, 1, count)
     columns = rng.permutation(_apart(rng, count, 3, 36, 3.5))
     y = _noisy(
-        rng, _bells(pixels, rows, width).T * size @ _bells(pixels, columns, width), 0.003, 0.04
+        rng, bells(pixels, rows, width).T * size @ bells(pixels, columns, width), 0.003, 0.04
     )
     truth = {"row": rows, "column": columns, "width": width + 0 * rows}
     truth["area"] = size * (GAUSSIAN_AREA * width) ** 2
@@ -164,7 +161,7 @@ def one_width(rng: Generator) -> Case:
         rng.uniform(2, 4),
     )
     at, size = _apart(rng, count, 8, 42, 1.1 * width), rng.uniform(0.3, 1, count)
-    y = _noisy(rng, size @ _bells(t, at, width), 0.002, 0.02)
+    y = _noisy(rng, size @ bells(t, at, width), 0.002, 0.02)
     truth = {"position": at, "width": width + 0 * at, "area": GAUSSIAN_AREA * size * width}
     return Case(atoms.peaks(t, width=atoms.shared()), y, [truth], width / 4, {})
 
@@ -203,7 +200,7 @@ def named_lines(rng: Generator) -> Case:
         {"position": at[own], "width": 6 + 0 * at[own], "amplitude": size[own]}
         for own in (is_named, ~is_named)
     ]
-    return Case(model, _noisy(rng, size @ _bells(t, at, 6), 0.003, 0.03), truth, 3.1, {})
+    return Case(model, _noisy(rng, size @ bells(t, at, 6), 0.003, 0.03), truth, 3.1, {})
 
 
 @judged
@@ -212,7 +209,7 @@ def doublets(rng: Generator) -> Case:
     at, size = _apart(rng, count, 5, 48, 9), rng.uniform(0.3, 1, count)
     width, offset, ratio = rng.uniform(1, 2.5, count), rng.uniform(2.5, 4), rng.uniform(0.4, 0.8)
     y = _noisy(
-        rng, size @ (_bells(t, at, width) + ratio * _bells(t, at + offset, width)), 0.003, 0.03
+        rng, size @ (bells(t, at, width) + ratio * bells(t, at + offset, width)), 0.003, 0.03
     )
     truth = {"position": at, "width": width, "offset_1": offset + 0 * at, "ratio_1": ratio + 0 * at}
     truth["area"] = GAUSSIAN_AREA * size * width * (1 + ratio)
@@ -229,7 +226,7 @@ def peaks_on_a_decay(rng: Generator) -> Case:
         rng.uniform(0.5, 1.5, count),
     )
     rate, start = rng.uniform(0.1, 0.5, 1), between(rng, 1, 10)
-    y = _noisy(rng, start * np.exp(-rate * t) + size @ _bells(t, at, width), 0.003, 0.03)
+    y = _noisy(rng, start * np.exp(-rate * t) + size @ bells(t, at, width), 0.003, 0.03)
     peaks = {"position": at, "width": width, "area": GAUSSIAN_AREA * size * width}
     return Case(
         atoms.decays(t) + atoms.peaks(t), y, [{"rate": rate, "area": start / rate}, peaks], 0.2, {}
@@ -254,7 +251,7 @@ def sawtooth(rng: Generator) -> Case:
 def repeated_pulses(rng: Generator) -> Case:
     """Two lifetimes, of which the longer outlasts the time between pulses."""
     t, rate = np.arange(400) * 0.05, np.array([rng.uniform(0.08, 0.2), rng.uniform(0.8, 2)])
-    response = _bells(t, rng.uniform(1, 4), 0.3)[0]
+    response = bells(t, rng.uniform(1, 4), 0.3)[0]
     train, decay = np.tile(response, 12), [1, 2] @ np.exp(-np.outer(rate, 0.05 * np.arange(4800)))
     y = rng.poisson(between(rng, 100, 3000) * np.convolve(train, decay)[4400:4800] + 20)
     options = {"background": "constant", "noise": gapjax.noise.poisson()}
@@ -275,7 +272,7 @@ def kinetic_series(rng: Generator) -> Verdict:
     noise, widths = between(rng, 0.005, 0.04), rng.uniform(5, 9, 3)
     at = [30, 110, 160] + rng.uniform(-10, 10, 3) + age * [rng.uniform(0, 30), 0, 0]
     size = np.hstack([np.exp(-rng.uniform(0, 6) * age), 1 - np.exp(-3 * age), noise + 0 * age])
-    Y = np.array([own @ _bells(t, places, widths) for own, places in zip(size, at, strict=True)])
+    Y = np.array([own @ bells(t, places, widths) for own, places in zip(size, at, strict=True)])
     Y += 0.2 + noise * rng.standard_normal(Y.shape)
     found = gapjax.decompose_many(atoms.peaks(t), Y, background="constant", progress=False)
     if found.area.shape != size.shape:

@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gapjax
+from experiments.off_grid import bells
 from experiments.scores import Score
 from gapjax import atoms
 
@@ -26,10 +27,6 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
         start = time.process_time()
         answer = call()
         return time.process_time() - start, answer
-
-
-def _bells(t: np.ndarray, at: Any, width: Any) -> np.ndarray:
-    return 0.5 ** ((2 * (t - np.reshape(at, (-1, 1))) / np.reshape(width, (-1, 1))) ** 2)
 
 
 def _lmfit_peaks(count: int) -> Any:
@@ -63,7 +60,7 @@ def tied_doublet(options: Namespace) -> Iterator[Score]:
     apart, ratios, seconds = [], [], []
     for trial in range(DOUBLETS):
         noise = 0.02 * np.random.default_rng([options.seed, trial]).standard_normal(len(t))
-        y = [1, 0.7] @ _bells(t, [85, 86.2], 1.1) + 0.2 + noise
+        y = [1, 0.7] @ bells(t, [85, 86.2], 1.1) + 0.2 + noise
         ours, found = _timed(lambda y=y: gapjax.decompose(model, y, background="constant", count=1))  # type: ignore[misc]
         theirs, fit = _timed(lambda y=y: peer.fit(y, start, x=t))  # type: ignore[misc]
         table, told = found.table(), fit.params
@@ -83,7 +80,7 @@ def series(options: Namespace) -> Iterator[Score]:
     t, age, peer = np.linspace(400, 700, 400), np.linspace(0, 1, ROWS)[:, None], _lmfit_peaks(3)
     at, widths = [470, 560, 610] + age * [30, 0, 0], [15, 20, 24]
     heights = [0.8, 0.2, 1] + age * [0, 0.8, -0.7]
-    Y = np.array([own @ _bells(t, places, widths) for own, places in zip(heights, at, strict=True)])
+    Y = np.array([own @ bells(t, places, widths) for own, places in zip(heights, at, strict=True)])
     Y += 0.1 + 0.02 * np.random.default_rng(options.seed).standard_normal(Y.shape)
     start = peer.make_params()
 
@@ -115,7 +112,7 @@ def spots(options: Namespace) -> Iterator[Score]:
         place = rng.uniform(4, SIDE - 5, 2)
         if all(np.hypot(*(places - place).T) > 2 * SPOT_WIDTH):
             places = np.r_[places, [place]]
-    down, across = (_bells(pixels, each, SPOT_WIDTH) for each in places.T)
+    down, across = (bells(pixels, each, SPOT_WIDTH) for each in places.T)
     y = down.T * rng.uniform(0.2, 1, SPOTS) @ across + 1 + 0.01 * rng.standard_normal((SIDE, SIDE))
 
     def peer() -> np.ndarray:

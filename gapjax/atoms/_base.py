@@ -259,7 +259,7 @@ class Family(Atoms):
 
     def _area(self, p: list[Array]) -> tuple[Array, list[Array]]:
         """(K, 1): the integral of each atom, beyond the readings too; and its derivatives."""
-        return np.nan * p[0], [0 * q for q in p]
+        return namespace(*p).full_like(p[0], np.nan), [0 * q for q in p]
 
     def _integral(self, v: Array) -> Array:
         """That of each row of readings."""

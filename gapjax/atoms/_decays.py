@@ -105,14 +105,14 @@ class Decays(Family):
     def _area(self, p: list[Array]) -> tuple[Array, list[Array]]:
         """From the time of the amplitude on, or over one period. What does not decay has none."""
         xp, step = namespace(*p), self.axis.step
-        rate, or_none = xp.where(p[0] > 0, p[0], 1), xp.where(p[0] > 0, 1, np.nan)
+        rate = xp.where(p[0] > 0, p[0], 1)
         if self.response is None:
             area = self._amplitude_factor(p) / rate
-            return area * or_none, [area * (self._exponents_at(p)[0] - 1 / rate)]
+            return xp.where(p[0] > 0, area, np.nan), [area * (self._exponents_at(p)[0] - 1 / rate)]
         response, changes = self._response(p)
         each = step / -xp.expm1(-rate * step)  # the area that one sample of the response makes
         area, *slopes = (each * v.sum(-1, keepdims=True) for v in (response, *changes))
-        return area * or_none, [area * (step - each), *slopes]
+        return xp.where(p[0] > 0, area, np.nan), [area * (step - each), *slopes]
 
     def _grid(self) -> list[np.ndarray]:
         rate, *corrections = self._parameters

@@ -70,9 +70,18 @@ class Multiplet(Family):
         return self._summed(p, self.inner._with_slopes)
 
     def _area(self, p: list[Array]) -> tuple[Array, list[Array]]:
+        """NaN is kept out of the sum, where it would spoil the derivatives of all else."""
+        xp, has_area = namespace(*p), []
+
+        def of(p: list[Array]) -> tuple[Array, list[Array]]:
+            area, slopes = self.inner._area(p)
+            has_area.append(area == area)
+            return xp.where(has_area[-1], area, 0), slopes
+
         if self._traits.has_phase:
             return super()._area(p)
-        return self._summed(p, self.inner._area)
+        total, slopes = self._summed(p, of)
+        return xp.where(xp.stack(has_area).all(0), total, np.nan), slopes
 
     def _distortions(self, p: list[Array]) -> Array:
         """The companions are distorted as their component is."""

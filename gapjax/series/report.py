@@ -8,6 +8,7 @@ import numpy as np
 
 from gapjax.atoms._parameter import Parameter, Role
 from gapjax.components import errors
+from gapjax.components.conclusion import MOST_CORRELATION, MOST_EXCESS, SIGMAS
 from gapjax.components.result import Components, Fault, by_component, without_snapshots
 from gapjax.core.arrays import DENSE_LIMIT
 from gapjax.core.numerics import abs2
@@ -17,15 +18,6 @@ from gapjax.series.rows import RowFits
 
 USUAL_SCORE = 10.0
 """The least prior scale of an amplitude, in standard errors. An absent line has odds of 0.1."""
-
-MOST_CORRELATION = 0.5
-"""Between nearby whitened residuals. Past it, half of what is left is structure, and not noise."""
-
-SIGMAS = 5.0
-"""Standard deviations by which a test of the residual must fail."""
-
-MOST_EXCESS = 1.5
-"""The residual may be this many times a given `noise_std`, or the lines' known `shape_error`."""
 
 SURE = 0.99
 """A line of less probability may rest on the edge of a range, for all that its row can tell."""

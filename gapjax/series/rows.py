@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from gapjax.components.conclusion import LAGS
 from gapjax.core import linalg, loops
 from gapjax.core.numerics import abs2, adjoint, epsilon, matmul, namespace, nonzero
 from gapjax.core.structs import pytree, static
@@ -44,9 +45,6 @@ GROSS = 4.5
 """Standard deviations past which a reading is an outlier."""
 
 MEDIAN_TO_STD = 1.4826
-
-LAGS = 4
-"""At which the residual's correlation is read."""
 
 
 @pytree

@@ -21,11 +21,8 @@ from gapjax.noise._coloured import Coloured
 from gapjax.series.discovery import Search, discovered
 from gapjax.series.readings import Series
 from gapjax.solvers.decompose import decompose
-from gapjax.solvers.decompose_arguments import check_request
+from gapjax.solvers.decompose_arguments import FEWEST_ROUNDINGS, check_request
 from gapjax.solvers.options import check_flag
-
-FEWEST_ROUNDINGS = 32
-"""Rounding units in an atom that a device computes."""
 
 
 @standard_rules()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gapjax.atoms._sums import SAME_AXIS
 from gapjax.cli.files import cells, dates, names, signals
 from gapjax.cli.files.beside import Beside
 from gapjax.cli.files.reading import Source, read
@@ -19,9 +20,6 @@ from gapjax.cli.files.table import (
     no_column,
     quoted,
 )
-
-SAME_AXIS = 0.01
-"""In steps: how far the t of two files may differ, as after rounding."""
 
 
 class Trace(NamedTuple):
