@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 from matplotlib.figure import Figure
 
 import gapjax
@@ -38,34 +38,28 @@ def squared_error(weights: Array, x: Array, noise: Array) -> Array:
     return jnp.sum((gapjax.solve(A, A @ x + noise, noise_std=NOISE_STD, escalate=False).x - x) ** 2)
 
 
-@jax.jit
-def summed_error(weights: Array, signals: Array, noise: Array) -> Array:
-    return lax.map(lambda pair: squared_error(weights, *pair), (signals, noise)).sum()
+def batch_error(weights: Array, signals: Array, noise: Array) -> tuple[Array, Array]:
+    """The loss, and the summed squares. As the loss, those would let a few failures decide."""
+    errors = jax.vmap(squared_error, (None, 0, 0))(weights, signals, noise)
+    return jnp.sqrt(errors + NOISE_STD**2).mean(), errors.sum()
 
 
-@jax.jit
-def clipped_gradient(weights: Array, signals: Array, noise: Array) -> Array:
-    """A recovery on the edge of failing has a huge gradient, which would drown the others."""
-
-    def one(pair: tuple[Array, Array]) -> Array:
-        gradient = jax.grad(squared_error)(weights, *pair)
-        size = jnp.linalg.norm(gradient)
-        return jnp.where(size < 1e3, gradient / (size + 1), 0)
-
-    return lax.map(one, (signals, noise)).sum(axis=0)
+gradient_and_error = jax.jit(jax.grad(batch_error, has_aux=True))
 
 
 def train(steps: int, seed: int = 0) -> Iterator[tuple[int, float]]:
     """The distortion on held-out signals, every ten steps."""
     rng = np.random.default_rng(seed)
     weights: Any = jnp.asarray(rng.standard_normal((M, N)))
-    held_out = draw(rng, HELD_OUT)
+    held_out = [draw(rng, BATCH) for _ in range(HELD_OUT // BATCH)]
+    energy = sum(np.sum(signals**2) for signals, _ in held_out)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.15, max(steps, 1), 0.2))
     state = optimizer.init(weights)
     for step in range(steps + 1):
         if step % 10 == 0:
-            yield step, float(summed_error(weights, *held_out)) / np.sum(held_out[0] ** 2)
-        updates, state = optimizer.update(clipped_gradient(weights, *draw(rng, BATCH)), state)
+            yield step, sum(float(gradient_and_error(weights, *b)[1]) for b in held_out) / energy
+        gradient, _ = gradient_and_error(weights, *draw(rng, BATCH))
+        updates, state = optimizer.update(gradient, state)
         weights = optax.apply_updates(weights, updates)
 
 
