@@ -32,7 +32,9 @@ def variance_along_atoms(A: Array, y: Array, spectrum: Spectrum, count: Any, w: 
     basis = Matrix(spectrum.basis * (spectrum.powers > spectrum.floor))
     e = constant(y - basis._apply(basis._apply_adjoint(y)))
     is_far_below = (spare >= FEWEST_SPARE) & (energy(e) < FAR_BELOW * w * spare * e.size / len(A))
-    both = xp.maximum((_correlation(e) * _correlation(constant(A).T).conj()).real, 0)
+    # By the arcsine law, from the signs alone: a difference has a spike at each end of a record.
+    of_error = xp.sin(xp.pi / 2 * _correlation(xp.sign(e)).real)
+    both = xp.maximum(of_error * _correlation(constant(A).T).real, 0)
     factor = (1 + both) / xp.maximum(1 - both, 2 * spectrum.rank.astype(both.dtype) / count)
     return w * xp.where(is_far_below, xp.maximum(factor, 1), 1)
 
