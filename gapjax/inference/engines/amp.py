@@ -181,15 +181,15 @@ class AmpStage(Stage):
             wanted &= problem.spectrum.is_generic & (problem.spectrum.rank == problem.A.shape[0])
         # NumPy holds float64, but data in float32 is fitted twice as fast in its own precision.
         is_coarse = problem.rounding > 2 * epsilon(problem.y)
-        if is_coarse and isinstance(amp.A, Matrix | ScaledColumns):
-            amp = in_single_precision(amp)
+        is_narrowed = is_coarse and isinstance(amp.A, Matrix | ScaledColumns)
+        quick = in_single_precision(amp) if is_narrowed else amp
         may_be_exact = wanted & problem.may_be_exact
         if not self.estimates:
-            last = loops.run(amp, wanted)
+            last = loops.run(quick, wanted)
             return Outcome(_exact_fit(problem, amp, last.point, may_be_exact), last.iterations)
-        last, leaves_noise = _run_twice(amp, wanted)
+        last, leaves_noise = _run_twice(quick, wanted)
         fit = _exact_fit(problem, amp, last.point, may_be_exact)
-        answer = loops.when(leaves_noise, lambda: _estimate(problem, amp, last.point, fit), fit)
+        answer = loops.when(leaves_noise, lambda: _estimate(problem, quick, last.point, fit), fit)
         return Outcome(answer, last.iterations, last.point, is_final=np.True_)
 
     def differentiate(self, problem: Problem, found: Answer, saved: Point) -> Moments:
