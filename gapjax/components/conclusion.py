@@ -62,7 +62,7 @@ def decomposed(
     left = noise.whitening.apply(constant(problem.y - distorted))
     departures = energy(noise.whitening.apply(constant(distorted - signal)))
     white_share = spectrum.white_share(left, problem.atoms._shape)
-    is_excess = point.misfit > noise.readings * (noise.rounding + fixed.noise_std**2)
+    is_excess = point.misfit > noise.readings * (FAR_ABOVE**2 * noise.rounding + fixed.noise_std**2)
     is_excess &= energy(left) > MINOR**2 * departures
     probability, rival, rival_probability = _probabilities(fixed, noise, point, best)
     at_edge = _at_edge(fixed, point.model, probability)

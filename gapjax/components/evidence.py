@@ -14,7 +14,7 @@ from gapjax.components.noise import Noise
 from gapjax.components.problem import Problem
 from gapjax.components.rows import inverse, steadied
 from gapjax.core import linalg, loops
-from gapjax.core.numerics import abs2, epsilon, matmul, namespace, nonzero, norm
+from gapjax.core.numerics import abs2, matmul, namespace, nonzero, norm
 
 FAINT = 0.5
 """The share of a line's height up to which its distortions can pass for a neighbour."""
@@ -79,35 +79,21 @@ def surprise(chi_square: Array, freedom: Any) -> Array:
 def _amplitude_scales(problem: Problem, point: Point, variance: Array) -> Array:
     """The likeliest prior variance of each coefficient, in units of the noise's.
 
-    A component has one scale. Its overtones are expected to fall as those of a sawtooth do, which
-    tells a wave from the one of half its frequency.
+    A component has one scale. Its overtones are expected to fall as 1/h², as a triangle's do.
+    That tells a wave from the one of half its frequency.
     """
     xp, count = namespace(variance), len(point.lengths)
-    fall: Any = np.tile((1.0 + problem.layout.order) ** -2, count) * point.is_active
+    fall: Any = np.tile((1.0 + problem.layout.order) ** -4, count) * point.is_active
     excess = abs2(point.coefficients).mean(0) * point.powers / (problem.parts * variance) - 1
     scales = point.by_component(excess * point.is_active / nonzero(fall))
     scales = xp.maximum(scales, 0) / nonzero(point.by_component(point.powers * point.is_active))
     return scales.repeat(len(problem.layout.order)) * fall
 
 
-def cancellation_costs(problem: Problem, point: Point) -> Array:
-    """(K, K): nats of prior against each two lines that cancel.
-
-    Two near copies of opposite signs make the atom's derivative, which fits many a fault. Decays
-    are not lines: a rise and a fall do cancel.
-    """
-    xp, c, count = namespace(point.misfit), point.coefficients.T, len(point.lengths)
-    products = (problem.inner(c, c) * point.gram).real
-    products = products.reshape(count, -1, count, len(c) // count).sum((1, 3))
-    apart = nonzero(products.diagonal() + products.diagonal()[:, None])
-    lost = -xp.log(xp.clip(1 + 2 * products / apart, epsilon(apart), 1))
-    return problem.costs.cancellation * lost * shapes.line_pairs(problem, point.model)
-
-
 def pair_costs(problem: Problem, noise: Noise, point: Point) -> Array:
-    """(K, K): nats of prior against each two lines that cancel, or could be one."""
+    """(K, K): nats of prior against each two lines that could be one."""
     xp, model, layout = namespace(point.misfit), point.model, problem.layout
-    costs, is_inexact = cancellation_costs(problem, point), noise.shape_ratio > 0
+    costs, is_inexact = xp.zeros((len(model.u),) * 2, model.u.dtype), noise.shape_ratio > 0
     could_be_one = is_inexact | (model.count > 2 * layout.is_usually_exact)
     if layout.is_line.any() and loops.room(could_be_one, 1):
         sizes = norm(model.amplitudes.reshape(len(model.u), -1), 1)

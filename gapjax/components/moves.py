@@ -114,7 +114,8 @@ def _priorities(problem: Problem, model: Model, known: Failures, apart: Array) -
     least_add_gain = _places(problem) / 2 + 1.5  # it pays about twice this
     least = look_up(np.array([least_add_gain, LEAST_SPLIT_GAIN, -DOUBTFUL, 0]), action)
     gain = xp.where((moves.gain > least) & xp.isnan(known.gained), moves.gain, -np.inf)
-    rival = xp.where((action == ADD) & (apart < REACH), gain, 0).max(1) + MARGIN
+    is_rival = (action == ADD) & (apart < REACH) & (moves.kind[:, None] == moves.kind)
+    rival = xp.where(is_rival, gain, 0).max(1) + MARGIN
     priority = xp.where((action == SPLIT) & (gain > 0), xp.maximum(gain, rival), gain)
     priority = xp.where((action == PRUNE) & (gain > 0), priority.max() + gain, priority)
     is_forced = _is_forced(problem, model, moves)
@@ -143,7 +144,9 @@ def make_moves(
         after, gained = _tried(problem, noise, state, move)
         is_forced = _is_forced(problem, state.model, move)[0]
         is_allowed = ~is_named & ((action == SWAP) | (problem.count is None))
-        is_kept = (is_allowed & (gained > MARGIN)) | (is_forced & (gained > -np.inf))
+        # An add that falls far short of its promise saw what an earlier move has since explained.
+        is_stale = (state.made > 0) & (action == ADD) & (gained < TIER * move.gain - DOUBTFUL)
+        is_kept = (is_allowed & ~is_stale & (gained > MARGIN)) | (is_forced & (gained > -np.inf))
 
         is_near = (apart[index] < REACH) | (action == SWAP) | (moves.action == SWAP)
         is_lesser = (action != PRUNE) & (state.priority < TIER * move.gain)
@@ -155,7 +158,7 @@ def make_moves(
         is_same = xp.where(action == ADD, is_alike[index], xp.arange(len(apart)) == index)
         undone = state._replace(
             priority=xp.where(is_same, -np.inf, state.priority),
-            gained=xp.where(is_same, gained, state.gained),
+            gained=xp.where(is_same & ~is_stale, gained, state.gained),
         )
         return loops.select(is_kept, kept, undone)
 
@@ -203,7 +206,8 @@ def _tried(problem: Problem, noise: Noise, state: Progress, move: Moves) -> tupl
     gained = xp.where(is_rounding & (action == PRUNE), xp.maximum(gained, DOUBTFUL), gained)
     is_nothing = (action == PRUNE) & ~(model.heights[removed] > 0)
     gained = xp.where(is_nothing, xp.maximum(gained, DOUBTFUL), gained)
-    has_returned = (moved.on & (layout.distances(move, moved)[0] < rivals.APART / 2)).any()
+    is_there = moved.on & (moved.kind == move.kind)
+    has_returned = (is_there & (layout.distances(move, moved)[0] < rivals.APART / 2)).any()
     gained = xp.where((action == SWAP) & has_returned, -np.inf, gained)
     after = state._replace(
         model=far._replace(shared=moved.shared).joined(moved, problem.max_count),

@@ -32,7 +32,6 @@ class Costs(NamedTuple):
     component: float = 4.0  # noise then passes for a component in about 1 fit in 100
     overlap: float = 10.0  # two lines that coincide
     shoulder: float = 25.0  # a faint line on the flank of a strong one, which may be its tail
-    cancellation: float = 4.0  # each e-fold of energy that two lines lose by cancelling
     inexact: float = 2.0  # lines that depart from the family's shape
     wave: float = 1.0  # each half wave that a smooth background can follow
     outlier: float = 3.0  # each reading that is set aside: about one in twenty is expected

@@ -15,7 +15,7 @@ from jax import Array
 from gapjax.atoms._base import in_chunks
 from gapjax.atoms._parameter import Role
 from gapjax.components import fit, grid
-from gapjax.components.evidence import CUBE_PRECISION, cancellation_costs, log_odds, surprise
+from gapjax.components.evidence import CUBE_PRECISION, log_odds, surprise
 from gapjax.components.fit import Objective
 from gapjax.components.model import Model, look_up
 from gapjax.components.noise import Noise
@@ -139,11 +139,9 @@ def propose(
     narrowing = [NARROWING / q.e_folds if q.role is Role.SCALE else 0.0 for q in layout.own]
     middle = model.u - look_up(layout.owns * ~layout.places * narrowing, model.kind)
     halves = xp.stack([layout.confined(middle + side * half, model.kind) for side in (-1, 1)], 1)
-    # Two that cancel may be a doublet that has collapsed. No linear score sees what a split gains.
-    gains = xp.maximum(gains.max(1), cancellation_costs(problem, found.point).max(1))
     # A line less a narrower one passes for a doublet. So a split promises what an add on it does.
     is_on_it = (layout.distances(model, adds) < SPLIT_PROBE) & (model.kind[:, None] == adds.kind)
-    gains = xp.maximum(gains, (adds.gain * (is_on_it & layout.is_line.any())).max(1))
+    gains = xp.maximum(gains.max(1), (adds.gain * (is_on_it & layout.is_line.any())).max(1))
     is_searched = model.on & ~look_up(layout.is_named, model.kind)
     splits = moves_at(model._replace(on=is_searched), SPLIT, gains, halves)
     return joined(prunes, splits, adds), new.shared

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from gapjax.components import grid, shapes, spectrum
+from gapjax.components import grid, spectrum
 from gapjax.components.climb import Start, Summit
 from gapjax.components.fit import Effort, fit
 from gapjax.components.maxima import at_maxima
@@ -22,7 +22,7 @@ from gapjax.components.noise import Noise, is_learned, noise_of
 from gapjax.components.pencil import MOST_READINGS, at_poles
 from gapjax.components.problem import Problem
 from gapjax.core import loops
-from gapjax.core.numerics import epsilon, is_complex, namespace
+from gapjax.core.numerics import is_complex, namespace
 from gapjax.noise._coloured import Coloured
 from gapjax.noise._outliers import Outliers
 from gapjax.whitening.learning import STIFFEST
@@ -166,20 +166,6 @@ def exact(context: Context, best: Summit) -> Start:
     return Start(best.model, noise, best.noise.shape_ratio > 0, HELD, 2 * best.model.count + 2)
 
 
-def inexact(context: Context, best: Summit) -> Start:
-    """With the largest distortions, in case a cluster is really one line."""
-    problem, model, xp = context.problem, best.model, namespace(best.evidence)
-    # No larger than the arithmetic can factorise.
-    least = (
-        epsilon(best.variance)
-        * problem.y.size
-        * (model.heights * best.noise.whitening.gains.max()).max() ** 2
-    )
-    ratio = shapes.USUAL_SHAPE_ERROR / xp.sqrt(xp.maximum(best.variance, least))
-    is_worthwhile = shapes.is_crowded(problem, model) & (best.noise.shape_ratio == 0)
-    return Start(model, best.noise._replace(shape_ratio=ratio), is_worthwhile, HELD)
-
-
 def resumed(context: Context, best: Summit) -> Start:
     """The model as it is. Outliers are now told by its residual, and not by their neighbours."""
     return Start(best.model, best.noise)
@@ -215,7 +201,6 @@ def plan(problem: Problem) -> list[Planned]:
         stiffer: nuisance.is_smooth,
         flatter: isinstance(nuisance.noise, Coloured) and is_along_an_axis and bool(traits),
         exact: layout.distortion_count > 0 and bool(traits),
-        inexact: layout.distortion_count > 0 and bool(traits) and problem.count is None,
     }
     return [
         Planned(start, start in repeated)
