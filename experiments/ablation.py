@@ -197,7 +197,7 @@ def measured(family: Callable[[Generator], Case], seeds: range) -> list[tables.R
             outcomes[part] = is_right, time.process_time() - start
         with_it, seconds = outcomes.pop("")
         for part, (without, taken) in outcomes.items():
-            counts = {"trials": 1, "right": with_it, "wins": with_it > without}
+            counts: tables.Row = {"trials": 1, "right": with_it, "wins": with_it > without}
             counts |= {"loses": with_it < without, "time": taken / seconds / len(seeds)}
             row = rows.setdefault(part, {"family": family.__name__, "part": part})
             row |= {name: row.get(name, 0) + count for name, count in counts.items()}
