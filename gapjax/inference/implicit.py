@@ -109,7 +109,10 @@ def _root(equations: Callable[[T], T], root: T, solve: Callable[[Any, T], T]) ->
     """`root`, with the derivative that keeps `equations` at zero."""
 
     def tangent(linear: Callable[[T], T], b: T) -> T:
-        return lax.custom_linear_solve(linear, b, solve, solve)
+        # JAX transposes the solve only if every part of b moves, and some may not depend on y.
+        zero = 0 * sum(leaf.real.sum() for leaf in jax.tree.leaves(b))
+        moving = jax.tree.map(lambda leaf: leaf + zero, b)
+        return lax.custom_linear_solve(linear, moving, solve, solve)
 
     return lax.custom_root(equations, lax.stop_gradient(root), lambda _, known: known, tangent)
 

@@ -27,7 +27,7 @@ def may_be_a_coincidence(problem: Problem, x: Array, fits: Array) -> Array:
     y = problem.y.real + np.e * problem.y.imag if is_complex(problem.y) else problem.y
     close = refit.ROUNDING * (problem.rounding or epsilon(y)) * abs(y).max()
     sample = y[:: -(-y.size // SAMPLED)]
-    recurs = (abs(y - sample[:, None]) <= close).sum() > sample.size
+    recurs = (abs(y[None] - sample[:, None]) <= close).sum() > sample.size
 
     def is_likely() -> Array:
         evidence = (problem.count - refit.used(x).sum()) * _entropy(y, close)
