@@ -9,6 +9,7 @@ import pytest
 import pywt
 
 import gapjax
+from gapjax import operators
 from gapjax.core import devices
 
 ECG = pywt.data.ecg()[:400] / 250
@@ -37,6 +38,21 @@ def smoother(strength):
 def test_grad_says_that_there_is_no_derivative(x_of):
     with pytest.raises(TypeError, match="restore has no derivative"):
         jax.grad(lambda s: x_of(s).sum())(0.2)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: operators.mri(np.eye(12, dtype=bool), np.ones((2, 12, 12))),
+        lambda: operators.convolution(np.ones((5, 5)), (12, 12), mode="full"),
+    ],
+    ids=["scan", "frame"],
+)
+def test_the_rules_for_a_scans_and_a_frames_noise_can_be_traced(build, strict_ranks):
+    A = build()
+    y = jax.ShapeDtypeStruct(A.shape[:1], A.dtype)
+    found = jax.eval_shape(lambda y: gapjax.restore(A, y, (12, 12), denoiser=smoother(0.2)), y)
+    assert found.x.shape == (12, 12) and found.hints.dtype == np.int32
 
 
 def test_one_program_shows_progress_and_raises_for_an_empty_operator(accelerator, capsys):

@@ -119,3 +119,8 @@ POINTS, COILS = np.random.default_rng(0).uniform(-0.5, 0.5, (5, 7, 2)), np.ones(
 def test_a_transposed_y_is_refused(build, given, shape, channel_axis):
     with pytest.raises(ValueError, match="transpose y"):
         gapjax.restore(build(), np.ones(given), shape, channel_axis=channel_axis)
+
+
+def test_the_rounding_of_a_constant_is_no_mismatch():
+    y = np.full((1, 1, 50), 7.3, np.float32)
+    assert mismatch(operators.diagonal(np.ones(50)), y, y * np.float32(1 + 1e-6), np.True_) == 0

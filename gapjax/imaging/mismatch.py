@@ -27,6 +27,12 @@ SINOGRAM_ROUGHNESSES, SINOGRAM_SHARE = 1.4, 0.01
 AXIS_CELLS, AXIS_SHARE = 0.25, 0.03
 """Ours. An axis is off by more than `find_center` errs: these cells, and this share of its blur."""
 
+LEAST_SPREAD = 0.01
+"""Ours. Of the size of y, so that rounding is no misfit where y is constant."""
+
+RADIAN_SPAN = 6.5
+"""Fixed. A little over 2π: the degrees that a full turn in radians is taken for."""
+
 LEAST_SIDE = 4
 """Ours. A sinogram with fewer cells or views shows no cause."""
 
@@ -41,6 +47,7 @@ def mismatch(A: Operator, y: Array, fitted: Array, used: Array) -> Array:
         return xp.zeros((), np.int32)
     y, used = xp.where(used, y, fitted), xp.broadcast_to(used, y.shape)
     misfit, spread = _size(y - fitted, used), _size(y - y.mean(-1, keepdims=True), used)
+    spread += LEAST_SPREAD * _size(y, used)
 
     def unexplained(roughness: Array) -> Array:
         is_wrong = (misfit > ROUGHNESSES * roughness) & (misfit > SHARE * spread)
@@ -57,7 +64,7 @@ def mismatch(A: Operator, y: Array, fitted: Array, used: Array) -> Array:
     is_off_axis = when(is_smooth, lambda: _is_off_axis(A, sinogram, directions), xp.asarray(False))
     levels = abs(sinogram).mean(1)
     is_cut = is_smooth & (xp.maximum(levels[0], levels[-1]) > LIT_EDGE * levels.max())
-    in_radians = matmul(directions, directions[0]).min() > np.cos(np.deg2rad(2 * np.pi))
+    in_radians = matmul(directions, directions[0]).min() > np.cos(np.deg2rad(RADIAN_SPAN))
     hints = xp.where(is_off_axis, Hint.OFF_AXIS.value, unexplained(xp.minimum(in_order, across)))
     hints += Hint.TRUNCATED.value * is_cut
     return xp.where(in_radians, Hint.RADIANS.value, hints).astype(np.int32)
