@@ -62,6 +62,13 @@ def test_all_that_is_learned_can_be_traced():
     assert shapes.parameters["amplitude"].shape == (9, 4) and shapes.fit.shape == BATCH.shape
 
 
+def test_a_sum_with_ties_named_lines_and_a_count_can_be_traced():
+    lines = atoms.peaks(T, width=atoms.shared())
+    model = atoms.decays(T) + lines.at(position=[9]) + lines
+    shapes = jax.eval_shape(lambda y: decompose(model, y, count=3), BATCH[0])
+    assert shapes.area.shape == shapes.family.shape == (3,)
+
+
 def test_a_traced_axis_is_refused():
     with pytest.raises(TypeError, match="outside jit"):
         jax.eval_shape(atoms.tones, T)

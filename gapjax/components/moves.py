@@ -145,7 +145,7 @@ def make_moves(
         is_forced = _is_forced(problem, state.model, move)[0]
         is_allowed = ~is_named & ((action == SWAP) | (problem.count is None))
         # An add that falls far short of its promise saw what an earlier move has since explained.
-        is_stale = (state.made > 0) & (action == ADD) & (gained < TIER * move.gain - DOUBTFUL)
+        is_stale = (state.made > 0) & (action == ADD) & (gained < TIER * move.gain[0] - DOUBTFUL)
         is_kept = (is_allowed & ~is_stale & (gained > MARGIN)) | (is_forced & (gained > -np.inf))
 
         is_near = (apart[index] < REACH) | (action == SWAP) | (moves.action == SWAP)
