@@ -264,15 +264,16 @@ def showcase() -> Figure:
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     ax, *panels = figure.subplots(1, 3, width_ratios=[2, 1, 1])
     shift, counts = raman_spectrum(SPECTRA[2])
-    found = raman_lines(shift, counts)
-    positions = np.asarray(found.parameters["position"])
+    # A spline would take the broad bands for itself, so the background is a parabola.
+    lines, parabola = atoms.peaks(shift, "voigt", width=(2, 100)), np.vander(shift, 3)
+    found = gapjax.decompose(lines, counts, background=parabola, positive=True)
+    each = lines(**{name: found.parameters[name] for name in lines.ranges})
+    curves = found.background + found.parameters["amplitude"][:, None] * each
     ax.plot(shift, counts, ".", color="0.6", markersize=3, label="measured")
-    ax.plot(shift, found.background, color="tab:orange", label="background")
-    ax.plot(shift, found.fit, lw=1, label="fit")
-    marks = {"transform": ax.get_xaxis_transform(), "color": "tab:blue", "label": "lines found"}
-    ax.margins(y=0.08)  # room for the marks
-    ax.plot(positions, np.full(positions.size, 0.03), "|", **marks)
-    ax.set(xlabel="Raman shift, 1/cm", ylabel="counts")
+    ax.plot(shift, curves.T, color="tab:blue", lw=0.5)[0].set_label("lines")
+    ax.plot(shift, found.background, color="tab:orange", label="background, a parabola")
+    ax.plot(shift, found.fit, color="black", lw=0.9, label="fit")
+    ax.set(xlabel="Raman shift, 1/cm", ylabel="counts", yscale="log")
     ax.set_title(f"decompose: {found.count} lines in a spectrum of polystyrene", fontsize="medium")
     ax.legend(loc="upper right")
     scan = depth_map()
