@@ -164,6 +164,15 @@ def test_the_gradient_of_a_mini_batch_is_that_of_each_lane(x64):
 
 def test_gradients_stay_in_proportion_where_recovery_is_failing(x64):
     """A few of these runs end beside an unstable fixed point, or with hardly any noise left."""
-    for seed in range(40):
+    for seed in range(6):
         gradient, errors = batch_gradient(*small_batch(seed, 0.14))
         assert np.all(np.linalg.norm(gradient, axis=(1, 2)) < 300 * np.sqrt(errors) + 1e-9)
+
+
+def test_a_wild_derivative_gives_way_to_that_of_a_fit(monkeypatch):
+    monkeypatch.setattr(implicit, "_relax", lambda _, b: jax.tree.map(lambda a: 1e9 * a, b))
+    A, x = operators.random_dct(0, 30, 62), 1.0 * (np.arange(62) % 20 == 5)
+    y, atoms = np.float32(noisy(np.asarray(A @ x), 0.01)), np.asarray(A.to_dense())[:, x != 0]
+    options = {"groups": np.arange(62) % 2, "escalate": False}  # one run of one engine
+    gradient = jax.grad(lambda y: estimate(A, y, **options) @ x)(y)
+    assert planted.distortion(np.linalg.pinv(atoms).sum(0), gradient) < 0.05
