@@ -1,4 +1,4 @@
-"""The runner of `python -m experiments audit`, on families that solve nothing."""
+"""The runner of `python -m experiments audit`, and faults that it has found in `solve`."""
 
 import sys
 import types
@@ -8,6 +8,7 @@ import pytest
 
 from experiments import tables
 from experiments.audit.__main__ import main
+from experiments.audit.solve import combined_options
 from experiments.audit.verdicts import verdict
 
 
@@ -58,3 +59,8 @@ def test_a_crash_names_its_seed_and_loses_no_finished_trial(run, tmp_path, capsy
         run([brittle])
     assert "--first 2" in capsys.readouterr().err
     assert tables.read_cells(tmp_path / "audit_solve.csv")[0]["right"] == "2"
+
+
+@pytest.mark.parametrize("seed", [242, 1031])
+def test_positive_atoms_that_could_fit_any_y_do_not_explain_the_noise(seed):
+    assert combined_options(np.random.default_rng(seed)).outcome == "right"

@@ -93,6 +93,9 @@ class NnlsStage(Stage):
         # diag(inverse·AᵀA), in a form that does not cancel where AᵀA is singular.
         shares = xp.clip(1 - xp.diagonal(inverse) * xp.diagonal(curvature), 0, 1)
         misfit, spare = energy(problem.residual(x)), xp.maximum(problem.count - shares.sum(), 0)
+        # A wide A may fit any y. The shares are then lost in rounding, and nothing is spare.
+        assert problem.spectrum is not None
+        spare *= (problem.spectrum.rank < problem.count) | (misfit > problem.rounding**2 * len(A))
         noise = xp.maximum(problem.learns_noise * misfit / nonzero(spare), problem.least_noise)
         variance = noise * abs(xp.diagonal(inverse))
         answer = estimate(problem, Moments(x, shares, noise), variance, settled=np.True_)
