@@ -170,8 +170,7 @@ def without_each_part(problem: Problem) -> dict[str, Problem]:
     ]
     names += ["rivals"] * bool(layout.has_place.any() and not layout.has_bumps)
     found = {f"start: {name}": dataclasses.replace(problem, left_out=(name,)) for name in names}
-    applies = {"wave": nuisance.is_smooth, "outlier": "Outliers" in repr(nuisance.noise)}
-    for name in (name for name in Costs._fields if applies.get(name, True)):
+    for name in (name for name in Costs._fields if name != "wave" or nuisance.is_smooth):
         costs = problem.costs._replace(**{name: 0.0})
         found[f"cost: {name}"] = dataclasses.replace(problem, costs=costs)
     return found

@@ -27,7 +27,6 @@ class Noise(NamedTuple):
     """Variances are those of a real whitened reading."""
 
     whitening: Whitening
-    outliers: Array  # how many readings it sets aside
     readings: Array  # real degrees of freedom in y
     log_prior: Array  # the terms of the evidence that no component changes
     slab: Array  # the prior variance of the amplitude of an atom of norm 1
@@ -48,7 +47,7 @@ class Noise(NamedTuple):
         return self.readings * namespace(variance).log(variance) + misfit / variance
 
 
-def noise_of(problem: Problem, whitening: Whitening, outliers: Array | float = 0.0) -> Noise:
+def noise_of(problem: Problem, whitening: Whitening) -> Noise:
     """With exact shapes."""
     xp, y, parts = namespace(problem.y), problem.y, 1 + is_complex(problem.y)
     # An offset costs y some digits, but it is no part of the atoms, so it costs them none.
@@ -59,13 +58,11 @@ def noise_of(problem: Problem, whitening: Whitening, outliers: Array | float = 0
     )
     rounding = rounding / (parts * y.size)
     half_waves = whitening.is_smooth * whitening.looseness**0.25
-    costs = problem.costs.wave * half_waves + problem.costs.outlier * outliers
     trust = (whitening.gains / whitening.gains.max()) ** 2
     return Noise(
         whitening,
-        outliers=outliers + xp.zeros_like(rounding),
         readings=parts * len(y) * whitening.count,
-        log_prior=-parts * len(y) * whitening.log_det / 2 - costs,
+        log_prior=-parts * len(y) * whitening.log_det / 2 - problem.costs.wave * half_waves,
         slab=SLAB * (_energy_above_a_line(problem, whitening, trust) + stored**2),
         rounding=rounding,
         floor=rounding + problem.noise_std**2 / parts,
@@ -86,7 +83,7 @@ def is_learned(problem: Problem) -> bool:
 
 def relearned(problem: Problem, noise: Noise, model: Model, may_lack_lines: Any) -> Noise:
     """One step towards the likeliest whitening, with exact shapes."""
-    nuisance, whitening, outliers = problem.nuisance, noise.whitening, noise.outliers
+    nuisance, whitening = problem.nuisance, noise.whitening
     if not is_learned(problem):
         return noise_of(problem, whitening)
     if isinstance(nuisance.noise, Outliers):
@@ -96,19 +93,14 @@ def relearned(problem: Problem, noise: Noise, model: Model, may_lack_lines: Any)
         )
         trust = _trust(problem, left)
         trusted = nuisance._replace(weights=nuisance.weights * trust).start(problem.y)
-        whitening, outliers = (
-            trusted.loosened(whitening.looseness),
-            (trust < 1).sum(dtype=trust.dtype),
-        )
+        whitening = trusted.loosened(whitening.looseness)
     if nuisance.is_learned:
-        signal, stiffness = (
-            problem.signal(model, distorted=False),
-            Stiffness(problem.costs.wave, noise.floor),
-        )
+        signal = problem.signal(model, distorted=False)
+        stiffness = Stiffness(problem.costs.wave, noise.floor)
         whitening = nuisance.relearn(
             whitening, problem.y, signal, *_freedom(problem, noise, model), stiffness
         )
-    found = noise_of(problem, whitening, outliers)
+    found = noise_of(problem, whitening)
     if isinstance(nuisance.noise, Poisson):  # readings that expect no counts show less than this
         return found._replace(floor=namespace(found.floor).maximum(found.floor, 1))
     return found

@@ -34,7 +34,6 @@ class Costs(NamedTuple):
     shoulder: float = 25.0  # a faint line on the flank of a strong one, which may be its tail
     inexact: float = 2.0  # lines that depart from the family's shape
     wave: float = 1.0  # each half wave that a smooth background can follow
-    outlier: float = 3.0  # each reading that is set aside: about one in twenty is expected
 
 
 @pytree

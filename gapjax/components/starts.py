@@ -245,5 +245,5 @@ def _exact(noise: Noise) -> Noise:
 
 def _under(context: Context, best: Summit, whitening: Any) -> Noise:
     """The best model's noise, with another whitening."""
-    noise = noise_of(context.problem, whitening, best.noise.outliers)
+    noise = noise_of(context.problem, whitening)
     return noise._replace(shape_ratio=best.noise.shape_ratio, floor=best.noise.floor)
