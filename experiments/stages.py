@@ -131,6 +131,9 @@ DENSE: list[Workload] = [
     (_sparse(139, family="0/1"), {}),
     (_sparse(32, shape=(100, 1000)), {}),
     (_sparse(170, values="positive"), {"positive": True}),
+]
+
+STRUCTURED: list[Workload] = [
     (_blocks(15), BLOCKS),
     (_blocks(23), BLOCKS),
     (_blocks(15, snr_db=20), BLOCKS),
@@ -194,10 +197,14 @@ def name_of(stage: Stage) -> str:
     return type(stage).__name__.removesuffix("Stage")
 
 
-def reduced_plans(stages: Plan, place: int) -> Iterator[tuple[str, Plan]]:
-    """The plan without the stage in this place, and without each of its starts in turn."""
+def reduced_plans(stages: Plan, place: int, is_large: bool) -> Iterator[tuple[str, Plan]]:
+    """The plan without the stage in this place, and without each of its starts in turn.
+
+    A large problem keeps vector AMP, without which the sampler takes a hundred times as long.
+    """
     stage, before, after = stages[place], stages[:place], stages[place + 1 :]
-    yield name_of(stage), (*before, *after)
+    if not (isinstance(stage, PassingStage) and stage.method is vamp.FACTORISED and is_large):
+        yield name_of(stage), (*before, *after)
     if isinstance(stage, PassingStage) and len(stage.starts) > 1:
         for start in stage.starts:
             others = tuple(each for each in stage.starts if each is not start)
@@ -230,7 +237,8 @@ def trial(case: Case, options: dict[str, Any]) -> tuple[Result, dict[str, Result
         return Result(error, time.process_time() - start, int(progress.source))
 
     whole = result(stages)
-    return whole, {name: result(rest) for name, rest in reduced_plans(stages, whole.place)}
+    others = reduced_plans(stages, whole.place, is_large=len(case.y) > 100)
+    return whole, {name: result(rest) for name, rest in others}
 
 
 def measure(workloads: list[Workload], options: Namespace) -> Iterator[Score]:
@@ -254,6 +262,7 @@ def measure(workloads: list[Workload], options: Namespace) -> Iterator[Score]:
 
 PARTS: dict[str, scores.Part] = {
     "dense": functools.partial(measure, DENSE),
+    "structured": functools.partial(measure, STRUCTURED),
     "noisy": functools.partial(measure, NOISY),
     "hard": functools.partial(measure, 3 * HARD),
     "orthogonal": functools.partial(measure, ORTHOGONAL),

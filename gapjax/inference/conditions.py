@@ -123,7 +123,8 @@ def clarity(problem: Problem, answer: Answer, share: Any = None) -> Array:
     """
     share = noise_share(problem, answer) if share is None else share
     readings = 2 * half(problem.y) * problem.count
-    return readings * share**2 * problem.xp.log1p(1 / (answer.noise + QUIET))
+    noise = problem.xp.minimum(answer.noise, 1)  # a given level may exceed y itself
+    return readings * share**2 * problem.xp.log1p(1 / (noise + QUIET))
 
 
 def is_plainly_noisy(problem: Problem, answer: Answer) -> Array:
