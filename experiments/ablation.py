@@ -216,7 +216,8 @@ def main() -> None:
         rows = [row for row in rows if row["family"] != family.__name__] + new
         tables.write(options.out, rows)
         changed = (f"{r['part']} +{r['wins']} −{r['loses']}" for r in new if r["wins"] + r["loses"])
-        print(f"{family.__name__}: {new[0]['right']} right; {', '.join(changed)}", flush=True)
+        right = max(row["right"] for row in new)  # a part may apply to only some of the trials
+        print(f"{family.__name__}: {right} right; {', '.join(changed)}", flush=True)
 
 
 if __name__ == "__main__":
