@@ -100,7 +100,7 @@ def _for_dense(request: Request) -> list[Stage]:
     stages: list[Stage] = [
         PassingStage(
             vamp.FACTORISED,
-            (*starts.noisy, starts.noiseless, starts.cooled, *starts.discrete),
+            (*starts.noisy, *starts.further),
             applies=conditions.is_incoherent if request.escalate else conditions.always,
             trusts=trusts if request.correlation is None else conditions.never,
         )
@@ -200,7 +200,7 @@ class _Starts(NamedTuple):
     noisy: tuple[Start, ...]  # they learn the noise: for a sparse x, then for a decaying one
     noiseless: Start
     cooled: Start  # noiseless and over-confident, which jumps past some dead ends
-    discrete: tuple[Start, ...]  # noiseless, for values such as ±1
+    further: tuple[Start, ...]  # the noiseless ones that vector AMP tries after the noisy ones
 
 
 def _starts(request: Request) -> _Starts:
@@ -210,14 +210,11 @@ def _starts(request: Request) -> _Starts:
         noisy.append(Start(decaying, learned, patience=60, penalty=OVERFIT))
     is_plain = sparse is slab and request.y.ndim == 1 and request.prior is None
     is_plain = is_plain and request.labels is None and request.correlation is None
-    return _Starts(
-        noisy=tuple(noisy),
-        noiseless=Start(
-            sparse, noiseless, patience=120 if request.block_size else 30, least_variance=UNSURE
-        ),
-        cooled=Start(sparse, noiseless, patience=130, least_variance=VERY_UNSURE, temperature=0.75),
-        discrete=(Start(levels, noiseless, least_variance=VERY_UNSURE),) if is_plain else (),
-    )
+    patience = 120 if request.block_size else 30
+    exact = Start(sparse, noiseless, patience=patience, least_variance=UNSURE)
+    cooled = Start(sparse, noiseless, patience=130, least_variance=VERY_UNSURE, temperature=0.75)
+    discrete = Start(levels, noiseless, least_variance=VERY_UNSURE)  # for values such as ±1
+    return _Starts(tuple(noisy), exact, cooled, (cooled, discrete) if is_plain else (exact, cooled))
 
 
 def _brief_starts(request: Request) -> tuple[Start, ...]:
