@@ -61,7 +61,9 @@ class Blocks(NamedTuple):
     def around(self, power: Array) -> Array:
         """The geometric mean of a power over each block's neighbours, whose noise is their own."""
         xp = namespace(power)
-        logs = xp.log(power + TINY).reshape(self.counts)
+        logs = xp.log(power + TINY)
+        # A blank neighbour would make the blocks along a margin seem the flattest.
+        logs = xp.where(self.usable, logs, mean_of(logs, self.usable)).reshape(self.counts)
         sums = 0 * logs
         for axis, n in enumerate(self.counts):
             for step in (-self.apart, self.apart):
