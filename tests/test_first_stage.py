@@ -93,6 +93,14 @@ def test_small_atoms_beside_a_huge_one_do_not_pass_for_noise(shape, k):
         assert np.linalg.norm(found.x - x) < 0.3
 
 
+def test_the_smallest_of_decaying_values_do_not_pass_for_noise():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        A = planted.gaussian_matrix(rng, 40, 80)
+        found = first_stage(A, A[:, :22] @ 10 ** rng.uniform(-3, 0, 22))
+        assert found.solution.verified or not found.finished
+
+
 def test_too_many_atoms_do_not_pass_for_noise():
     for seed in range(12):
         A, x, _ = problem(seed, 62)

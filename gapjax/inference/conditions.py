@@ -33,9 +33,13 @@ from gapjax.operators._matrix import ScaledColumns, WithTranspose
 from gapjax.problem import spectrum
 from gapjax.problem.working import Problem
 
-CLEAR, FAIRLY_CLEAR = 50, 40
+CLEAR, FAIRLY_CLEAR = 56, 40
 """The `clarity` that ends the search after one run of AMP, and after the several of vector AMP.
-Of noiseless problems at the limit of AMP, about one in 200 passes the first."""
+Of noiseless problems at the limit of AMP, under one in a hundred passes the first."""
+
+VERY_CLEAR, SMALL_ATOMS = 150, 0.003
+"""AMP needs the first under a noise variance below the second. That is what it makes of the
+smallest atoms of a noiseless x whose values decay."""
 
 QUIET = 0.01
 """Below this variance, fainter noise is no clearer: small atoms hide in it too."""
@@ -127,6 +131,12 @@ def clarity(problem: Problem, answer: Answer, share: Any = None) -> Array:
     return readings * share**2 * problem.xp.log1p(1 / (noise + QUIET))
 
 
+def is_clear(problem: Problem, answer: Answer) -> Array:
+    """Whether AMP's estimate has the clarity to end the search."""
+    bar = problem.xp.where(answer.noise < SMALL_ATOMS, VERY_CLEAR, CLEAR)
+    return clarity(problem, answer) > bar
+
+
 def is_plainly_noisy(problem: Problem, answer: Answer) -> Array:
     """Whether a sampled answer leaves so clear a noise that EP need not look for an exact fit."""
     spare = 1 - READINGS_FOR_AN_ATOM * answer.detector.sum() / problem.count
@@ -207,13 +217,13 @@ def is_conclusive(problem: Problem, answer: Answer) -> Any:
     assert problem.spectrum is not None
     xp, powers = problem.xp, problem.spectrum.powers
     freedom = problem.count * (1 - noise_share(problem, answer))
-    is_clear = answer.settled & ((clarity(problem, answer) > FAIRLY_CLEAR) | (freedom > SEARCHABLE))
+    is_sure = answer.settled & ((clarity(problem, answer) > FAIRLY_CLEAR) | (freedom > SEARCHABLE))
     power = abs2(answer.x).sum() / problem.A.shape[1]
     weights = 1 / (powers * power + xp.maximum(answer.noise, LEAST_NOISE))
     white = problem.spectrum.rows * weights[:, None] ** 0.5
     lengths, shares = abs2(white).sum(0), powers * weights
     dimensions = shares.sum() ** 2 / nonzero((shares**2).sum())
-    is_clear &= spectrum.is_even(lengths, dimensions)
-    return is_clear & stand_apart(
-        Matrix(white / nonzero(lengths) ** 0.5), answer, is_clear, dimensions
+    is_sure &= spectrum.is_even(lengths, dimensions)
+    return is_sure & stand_apart(
+        Matrix(white / nonzero(lengths) ** 0.5), answer, is_sure, dimensions
     )

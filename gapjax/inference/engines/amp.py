@@ -252,7 +252,7 @@ def _estimate(problem: Problem, amp: Amp, point: Point, otherwise: Answer) -> An
     """The posterior at a fixed point, if no later stage could do better."""
     moments, variance, r = _posterior(problem, amp, point)
     answer = estimate(problem, moments, variance, settled=np.True_)
-    is_final = conditions.clarity(problem, answer) > conditions.CLEAR
+    is_final = conditions.is_clear(problem, answer)
     is_final &= conditions.suits_one_scale(amp.prior, point.parameters, r, point.variance)
     if amp.told is None:
         is_final &= answer.noise > problem.least_noise
