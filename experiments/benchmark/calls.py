@@ -63,7 +63,7 @@ def _peers(way: str, case: Case, k: int) -> dict[str, Callable[[], Any]]:
     columns = np.asfortranarray(A)
 
     def by_spams(Y: np.ndarray) -> np.ndarray:
-        return spams.omp(np.asfortranarray(Y.T), columns, L=k).T.toarray()
+        return spams.omp(np.asfortranarray(Y.T), columns, L=k, eps=0.0, lambda1=0.0).T.toarray()
 
     if way == "solve_many":
         together = functools.partial(orthogonal_mp, A, Y.T, n_nonzero_coefs=k, precompute=True)

@@ -125,7 +125,7 @@ def _are_unremarkable(shared: Request, rows: Rows, x: Any, background: Any) -> A
         return np.zeros(len(x), bool)
     A, y, largest = np.asarray(shared.A.entries), rows.y, abs(x).argmax(1)
     beside = (largest + np.where(2 * largest < x.shape[1], 1, -1)) % x.shape[1]
-    e = y - background - x @ A.T
+    e = y - background - np.vecdot(x.conj()[:, None], A)  # `@` would wake threads that slow XLA
     vectors = np.array([A.T[largest], A.T[beside], e], np.result_type(e, float))
     atom, neighbour, e = vectors / np.vecdot(vectors, vectors)[..., None] ** 0.5
     scores = np.maximum(abs(e.sum(1)), abs(np.vecdot(e[:, :-1], e[:, 1:])) * (len(A) + 2) ** 0.5)
