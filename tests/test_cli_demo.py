@@ -25,5 +25,5 @@ def test_demo(run, figures):
     assert float(psnr[1]) > 22
     positions = re.findall(r"^  \d +([\d.]+) ± ", done.out, re.M)
     assert np.array(positions, float) == pytest.approx([620, 1001, 1018, 1195, 1602], abs=1.5)
-    assert [ax.get_ylabel() for ax in figures[0].axes[-5:-3]] == ["y", "residual"]
+    assert [ax.get_ylabel() for ax in figures[0].axes[-5:-3]] == ["y", "residual / noise"]
     assert is_drawn("gapjax-demo.png")
