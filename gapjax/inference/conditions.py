@@ -44,7 +44,7 @@ smallest atoms of a noiseless x whose values decay."""
 QUIET = 0.01
 """Below this variance, fainter noise is no clearer: small atoms hide in it too."""
 
-SEARCHABLE = 100
+SEARCHABLE = 80
 """An answer with more degrees of freedom has too many rivals for sampling to find a better one."""
 
 READINGS_FOR_AN_ATOM, FAINT = 3, 1e-5
